@@ -1,0 +1,1 @@
+"""Files and units of measure, with no knowledge of models."""

@@ -1,0 +1,1 @@
+"""Sensors, estimators, statistical tests and results."""

@@ -1,0 +1,1 @@
+"""Plants as Pyomo models: streams, properties, units and equation text."""

@@ -1,0 +1,67 @@
+"""The names by which users know a model's parts: Pyomo's own, without its quoting."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from pyomo.environ import Block, Expression, Param, Var
+
+from dr_pyomo.errors import InputError, quoted, suggestion
+
+
+def attribute_for(block: Any, name: str) -> str:
+    """The attribute that holds `name`. Pyomo keeps words such as "load" for itself, so those gain an underscore."""
+    return f"{name}_" if hasattr(type(block), name) else name
+
+
+def _index_text(index: object) -> str:
+    if index is None:
+        return ""
+    return f"[{','.join(map(str, index))}]" if isinstance(index, tuple) else f"[{index}]"
+
+
+def components_of(block: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each component of `block` and of the active blocks below it, with its dotted name."""
+    for attribute, component in block.component_map().items():
+        reserved = attribute.endswith("_") and hasattr(type(block), attribute[:-1])
+        name = prefix + (attribute[:-1] if reserved else attribute)
+        if component.ctype is not Block:
+            yield name, component
+        elif not component.is_reference():
+            for member_name, member in members_of(name, component):
+                if member.active:
+                    yield from components_of(member, f"{member_name}.")
+
+
+def members_of(name: str, component: Any) -> list[tuple[str, Any]]:
+    """The members of an indexed component, or the component itself, by name."""
+    if not component.is_indexed():
+        return [(name, component)] if len(component) else []
+    return [(name + _index_text(index), member) for index, member in component.items()]
+
+
+class Namespace(Mapping[str, Any]):
+    """The variables, parameters and named expressions of a model."""
+
+    def __init__(self, components: list[tuple[str, Any]]) -> None:
+        self._members: dict[str, Any] = {}
+        for name, component in components:
+            if component.ctype in (Var, Param, Expression):
+                self._members.update(members_of(name, component))
+
+    @classmethod
+    def of(cls, model: Any) -> "Namespace":
+        return cls(list(components_of(model)))
+
+    def __getitem__(self, name: str) -> Any:
+        return self._members[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._members)
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def find(self, name: str) -> Any:
+        if name not in self._members:
+            raise InputError(f"the model has no variable {quoted(name)}. {suggestion(name, self._members)}")
+        return self._members[name]

@@ -1,0 +1,92 @@
+"""The Flowsheet: a Pyomo model that makes streams as its units name them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pyomo.environ import ConcreteModel
+
+from dr_pyomo.errors import InputError, located, quoted, require_choice
+from dr_pyomo.flowsheet.names import attribute_for
+from dr_pyomo.flowsheet.properties import HeatCapacity, Polynomial, Properties
+from dr_pyomo.flowsheet.stream import Stream
+
+
+class Flowsheet(ConcreteModel):
+    """A plant. Assign units to it as attributes; `plant.S1` is then the stream named "S1".
+
+    Args:
+        components: Names of the components to balance. None gives total balances only.
+        basis: Whether flows and fractions count "mass" or "mole".
+        sum_to_one: False when the components are only some of what flows, as with assays.
+        molar_mass: kg/kmol of each component.
+        heat_capacity: Turns energy balances on. kJ/(kg K) or kJ/(kmol K): a number, the coefficients of a polynomial
+            in kelvin, or either for each component.
+        stream_heat_capacity: The same for single streams of another fluid, by name.
+        pressure: Whether streams have a pressure.
+        uom: The plant's units for "flow", "temperature", "pressure" and "duty".
+    """
+
+    def __init__(
+        self,
+        components: Sequence[str] = (),
+        basis: str = "mass",
+        *,
+        sum_to_one: bool = True,
+        molar_mass: Mapping[str, float] | None = None,
+        heat_capacity: HeatCapacity | None = None,
+        stream_heat_capacity: Mapping[str, Polynomial] | None = None,
+        pressure: bool = False,
+        uom: Mapping[str, str] | None = None,
+        name: str = "plant",
+    ) -> None:
+        super().__init__(name=name)
+        self._properties = Properties(
+            components=components,
+            basis=basis,
+            sum_to_one=sum_to_one,
+            molar_mass=molar_mass,
+            heat_capacity=heat_capacity,
+            stream_heat_capacity=stream_heat_capacity,
+            pressure=pressure,
+            uom=uom,
+        )
+        self._streams: dict[str, Stream] = {}
+
+    @property
+    def properties(self) -> Properties:
+        return self._properties
+
+    def stream(self, name: str) -> Stream:
+        """The stream called `name`, made now if no unit has named it yet."""
+        if name not in self._streams:
+            attribute = attribute_for(self, name)
+            if hasattr(self, attribute):
+                raise InputError(f"{quoted(name)} already names a unit or variable. Give the stream another name.")
+            stream = Stream(name, self._properties)
+            self.add_component(attribute, stream)
+            self._streams[name] = stream
+        return self._streams[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Pyomo would replace the old component with a warning, and the equations that use it would go stale.
+        if hasattr(value, "ctype") and name in self.__dict__.get("_decl", ()) and self.component(name) is not value:
+            raise InputError(f"{quoted(name)} already names a stream, unit or variable. Choose another name.")
+        super().__setattr__(name, value)
+
+    def add_component(self, name: str, val: Any) -> None:
+        try:
+            super().add_component(name, val)
+        except InputError:
+            # A corrected line in a notebook must find the plant as it was.
+            self.del_component(name)
+            raise
+
+    def _discard_streams(self, names: Sequence[str]) -> None:
+        for name in names:
+            if name in self._streams:
+                self.del_component(self._streams.pop(name))
+
+    def _require_known_streams(self) -> None:
+        with located("stream_heat_capacity"):
+            for name in self._properties.stream_heat:
+                require_choice(name, list(self._streams), "stream")

@@ -1,0 +1,1 @@
+"""The built-in units. An argument that is a number fixes its variable; None leaves it to be estimated."""

@@ -1,0 +1,70 @@
+from typing import Any
+
+from pyomo.environ import Constraint, Expr_if, log
+
+from dr_pyomo.flowsheet.unit import Unit
+
+# The log-mean is undefined once the temperatures cross.
+_CLOSEST_APPROACH = 1e-3
+# Below this relative gap between the ends, the series is exact to rounding.
+_SERIES_GAP = 1e-2
+
+
+def log_mean(first: Any, second: Any) -> Any:
+    """`(a - b) / ln(a / b)`, with its value and derivatives defined at `a = b`."""
+    gap = (first - second) / (first + second)
+    close = gap**2 <= _SERIES_GAP**2
+    # Both branches are evaluated, so the unused one must stay finite.
+    safe_gap = Expr_if(close, 0.5, gap)
+    series = 1 + gap**2 / 3 + gap**4 / 5 + gap**6 / 7
+    exact = log((1 + safe_gap) / (1 - safe_gap)) / (2 * safe_gap)
+    return (first + second) / (2 * Expr_if(close, series, exact))
+
+
+class HeatExchanger(Unit):
+    """Passes heat from a hot stream to a cold one.
+
+        duty = hot enthalpy in - out = cold enthalpy out - in = ua * log_mean(hot_end_difference, cold_end_difference)
+
+    The hot end is where the hot stream enters.
+    """
+
+    def __init__(
+        self,
+        hot_inlet: str,
+        hot_outlet: str,
+        cold_inlet: str,
+        cold_outlet: str,
+        ua: float | None = None,
+        counter_current: bool = True,
+        hot_pressure_drop: float | None = None,
+        cold_pressure_drop: float | None = None,
+    ) -> None:
+        super().__init__(inlets=[hot_inlet, cold_inlet], outlets=[hot_outlet, cold_outlet])
+        self._ua = ua
+        self._counter_current = counter_current
+        self._pressure_drops = hot_pressure_drop, cold_pressure_drop
+
+    def build(self) -> None:
+        (hot_in, cold_in), (hot_out, cold_out) = self.inlets, self.outlets
+        sides = zip(("hot_", "cold_"), self.inlets, self.outlets, self._pressure_drops, strict=True)
+        for side, inlet, outlet, pressure_drop in sides:
+            self.add_passage(inlet, outlet, side)
+            self.add_pressure_drop(inlet, outlet, pressure_drop, side)
+        if not self.properties.has_energy:
+            return self.refuse_unused("a heat_capacity", ua=self._ua)
+
+        duty = self.add_variable("duty", quantity="duty")
+        self.hot_energy_balance = Constraint(expr=hot_in.enthalpy_flow() - duty - hot_out.enthalpy_flow() == 0)
+        self.cold_energy_balance = Constraint(expr=cold_in.enthalpy_flow() + duty - cold_out.enthalpy_flow() == 0)
+
+        facing = (cold_out, cold_in) if self._counter_current else (cold_in, cold_out)
+        differences = []
+        for end, hot, cold in zip(("hot_end", "cold_end"), (hot_in, hot_out), facing, strict=True):
+            difference = self.add_variable(
+                f"{end}_difference", bounds=(_CLOSEST_APPROACH, None), start=20.0, quantity="temperature difference"
+            )
+            self.add_component(end, Constraint(expr=hot.kelvin() - cold.kelvin() - difference == 0))
+            differences.append(difference)
+        ua = self.add_variable("ua", self._ua, bounds=(0, None), quantity="conductance")
+        self.heat_transfer = Constraint(expr=duty - ua * log_mean(*differences) == 0)

@@ -1,0 +1,1 @@
+"""A Pyomo model as sparse functions, and the linear algebra on them."""

@@ -1,0 +1,1 @@
+"""Ways to find the constrained least-squares optimum."""

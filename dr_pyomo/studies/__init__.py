@@ -1,0 +1,1 @@
+"""Questions about a plant that go beyond one set of readings."""
