@@ -7,6 +7,8 @@ from pyomo.environ import Block, Expression, Param, Var
 
 from dr_pyomo.errors import InputError, quoted, suggestion
 
+_STREAM_PARTS = {"fraction": "components", "temperature": "a heat_capacity", "pressure": "pressure=True"}
+
 
 def attribute_for(block: Any, name: str) -> str:
     """The attribute that holds `name`. Pyomo keeps words such as "load" for itself, so those gain an underscore."""
@@ -52,6 +54,17 @@ class Namespace(Mapping[str, Any]):
     def of(cls, model: Any) -> "Namespace":
         return cls(list(components_of(model)))
 
+    @classmethod
+    def stand_in(cls, columns: Mapping[str, int], fixed: Mapping[str, float]) -> tuple["Namespace", dict[int, int]]:
+        """Fresh variables under the given names, and the column of each free one by its identity."""
+        variables = Var([*columns, *fixed])
+        variables.construct()
+        for name, value in fixed.items():
+            variables[name].fix(value)
+        namespace = cls([])
+        namespace._members = dict(variables.items())
+        return namespace, {id(variables[name]): column for name, column in columns.items()}
+
     def __getitem__(self, name: str) -> Any:
         return self._members[name]
 
@@ -63,5 +76,9 @@ class Namespace(Mapping[str, Any]):
 
     def find(self, name: str) -> Any:
         if name not in self._members:
-            raise InputError(f"the model has no variable {quoted(name)}. {suggestion(name, self._members)}")
+            owner, _, part = name.rpartition(".")
+            needs = _STREAM_PARTS.get(part.partition("[")[0]) if f"{owner}.flow" in self._members else None
+            absent = needs and not any(known.startswith(name.partition("[")[0]) for known in self._members)
+            remedy = f"Give the flowsheet {needs}." if absent else suggestion(name, self._members)
+            raise InputError(f"the model has no variable {quoted(name)}. {remedy}")
         return self._members[name]

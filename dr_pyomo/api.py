@@ -1,0 +1,42 @@
+"""The public names. Everything else in the package is private."""
+
+from dr_pyomo.errors import InputError, ReconciliationError, SolveError
+from dr_pyomo.estimation.reconciler import Reconciler, reconcile
+from dr_pyomo.estimation.result import Result
+from dr_pyomo.estimation.sensor import Sensor
+from dr_pyomo.flowsheet.plant import Flowsheet
+from dr_pyomo.flowsheet.unit import Unit
+from dr_pyomo.flowsheet.units.compressor import Compressor
+from dr_pyomo.flowsheet.units.cstr import CSTR
+from dr_pyomo.flowsheet.units.heat_exchanger import HeatExchanger
+from dr_pyomo.flowsheet.units.heater import Heater
+from dr_pyomo.flowsheet.units.mixer import Mixer
+from dr_pyomo.flowsheet.units.node import Node
+from dr_pyomo.flowsheet.units.reactor import Reactor
+from dr_pyomo.flowsheet.units.separator import Separator
+from dr_pyomo.flowsheet.units.splitter import Splitter
+from dr_pyomo.flowsheet.units.tank import Tank
+from dr_pyomo.flowsheet.units.valve import Valve
+
+__all__ = [
+    "CSTR",
+    "Compressor",
+    "Flowsheet",
+    "HeatExchanger",
+    "Heater",
+    "InputError",
+    "Mixer",
+    "Node",
+    "Reactor",
+    "Reconciler",
+    "ReconciliationError",
+    "Result",
+    "Sensor",
+    "Separator",
+    "SolveError",
+    "Splitter",
+    "Tank",
+    "Unit",
+    "Valve",
+    "reconcile",
+]

@@ -1,0 +1,56 @@
+"""Matching the tags in data to sensors, whatever their letter case or stray spaces."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+from dr_pyomo.errors import InputError, listed, nearest, quoted, suggestion
+
+_MOST_SUGGESTIONS = 8
+
+
+def _folded(tag: object) -> str:
+    return str(tag).strip().casefold()
+
+
+class TagMatcher:
+    def __init__(self, tags: Sequence[str]) -> None:
+        self.numbers = {tag: number for number, tag in enumerate(tags)}
+
+    @cached_property
+    def _by_folded(self) -> dict[str, list[str]]:
+        by_folded: dict[str, list[str]] = {}
+        for tag in self.numbers:
+            by_folded.setdefault(_folded(tag), []).append(tag)
+        return by_folded
+
+    def find(self, given: object) -> str | None:
+        if given in self.numbers:
+            return str(given)
+        tags = self._by_folded.get(_folded(given), [])
+        if len(tags) > 1:
+            raise InputError(f"{quoted(given)} could be {listed(tags)}. Spell it exactly as one of them.")
+        return tags[0] if tags else None
+
+    def matched(self, given: Mapping[Any, Any], notes: list[str]) -> Mapping[str, Any]:
+        """`given` under the sensors' own tags. What matches no sensor goes into `notes`."""
+        if given.keys() <= self.numbers.keys():
+            return given
+        matched: dict[str, Any] = {}
+        unknown: list[str] = []
+        for spelling, value in given.items():
+            if (tag := self.find(spelling)) is None:
+                unknown.append(str(spelling))
+            elif tag in matched and matched[tag] != value:
+                raise InputError(f"{tag} has two values, under different spellings. Keep one.")
+            else:
+                matched[tag] = value
+        if not matched:
+            raise InputError(f"no tag is that of a sensor, {quoted(unknown[0])} for one. {suggestion(unknown[0], self.numbers)}")
+        if unknown:
+            unread = [tag for tag in self.numbers if tag not in matched]
+            for position, spelling in enumerate(unknown[:_MOST_SUGGESTIONS]):
+                if match := nearest(spelling, unread):
+                    unknown[position] = f'{spelling} (did you mean "{match}"?)'
+            notes.append(f"Ignored, having no sensor: {listed(unknown, _MOST_SUGGESTIONS)}.")
+        return matched

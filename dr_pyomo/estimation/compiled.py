@@ -1,0 +1,102 @@
+"""A model and its sensors, compiled together."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from dr_pyomo.errors import InputError, located, quoted
+from dr_pyomo.estimation.conversion import Converter
+from dr_pyomo.estimation.instruments import Instruments
+from dr_pyomo.estimation.sensor import Sensor
+from dr_pyomo.estimation.table import Names
+from dr_pyomo.flowsheet.equations import parse_expression
+from dr_pyomo.flowsheet.names import Namespace
+from dr_pyomo.numerics.functions import Functions
+from dr_pyomo.numerics.linearisation import System
+from dr_pyomo.numerics.problem import Compiler
+from dr_pyomo.numerics.terms import Terms
+
+
+def resolve(target: Any, namespace: Namespace) -> Any:
+    """The Pyomo variable or expression that a user means by `target`."""
+    if isinstance(target, str):
+        target = parse_expression(target, namespace)
+    if hasattr(target, "is_indexed") and target.is_indexed():
+        raise InputError(f"{quoted(target.name)} is indexed. Name one of its members.")
+    if not (hasattr(target, "is_numeric_type") and target.is_numeric_type() and target.is_potentially_variable()):
+        raise InputError(f"{quoted(target)} is not a variable. Give a variable's name, or a Pyomo variable or expression.")
+    return target
+
+
+class CompiledPlant:
+    """Everything about a plant that does not change from one period to the next."""
+
+    def __init__(self, model: Any, sensors: Iterable[Sensor], correlations: Iterable[Sequence[Any]]) -> None:
+        compiler = Compiler(model)
+        sensors = _checked(sensors)
+        self._namespace: Namespace | None = compiler.namespace
+        self._column_by_identity = compiler.columns
+        targets = []
+        for sensor in sensors:
+            with located(f"sensors.{sensor.tag}"):
+                targets.append(resolve(sensor.variable, compiler.namespace))
+        converter = Converter(model, sensors, targets)
+
+        places, conversions = [], []
+        for sensor, target in zip(sensors, targets, strict=True):
+            with located(f"sensors.{sensor.tag}"):
+                read, *conversion = converter.convert(target, sensor.uom)
+                conversions.append(conversion)
+                places.append(compiler.place_of(read, f"sensor {sensor.tag}"))
+        self.problem = problem = compiler.problem()
+        columns = np.array([place if place >= 0 else problem.own_count + ~place for place in places], dtype=np.int64)
+        labels = [
+            sensor.variable.strip() if isinstance(sensor.variable, str) else problem.names[place] if place >= 0 else str(target)
+            for sensor, target, place in zip(sensors, targets, places, strict=True)
+        ]
+        self.instruments = Instruments(sensors, labels, columns, np.array(conversions, dtype=float), correlations, problem)
+        self.system = System(problem, self.instruments.layout)
+
+        self.sensor_names = Names("tag", self.instruments.tags)
+        self.variable_names = Names("variable", [*problem.names[: problem.own_count], *problem.fixed])
+        self.equation_names = Names("equation", list(compress(problem.row_names, problem.is_equation)))
+        variables = [*compiler.variables, *(compiler.namespace[name] for name in problem.fixed)]
+        self.variable_uoms = np.array([unit and unit.text for unit in map(converter.unit_of, variables)], dtype=object)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The user's model may not pickle, and is needed only to read its named expressions."""
+        return {**self.__dict__, "_namespace": None, "_column_by_identity": {}}
+
+    @cached_property
+    def column_by_name(self) -> dict[str, int]:
+        return {name: column for column, name in enumerate(self.problem.names[: self.problem.own_count])}
+
+    def function_of(self, target: Any) -> Functions:
+        """An expression of the model's variables, as one row."""
+        if self._namespace is None:
+            self._namespace, self._column_by_identity = Namespace.stand_in(self.column_by_name, self.problem.fixed)
+
+        def column_of(variable: Any) -> int:
+            if id(variable) not in self._column_by_identity:
+                raise InputError(f"{quoted(variable.name)} is not a variable of the reconciled model. Name it as text.")
+            return self._column_by_identity[id(variable)]
+
+        terms = Terms(column_of)
+        terms.add_row(resolve(target, self._namespace))
+        return Functions(terms, self.problem.size)
+
+
+def _checked(sensors: Iterable[Sensor]) -> list[Sensor]:
+    if not isinstance(sensors, Iterable):
+        raise InputError("give a list of Sensor objects.", "sensors")
+    checked, seen = list(sensors), set()
+    for sensor in checked:
+        if not isinstance(sensor, Sensor):
+            raise InputError(f"{quoted(sensor)} is not a Sensor. Give a list of Sensor objects.", "sensors")
+        if sensor.tag in seen:
+            raise InputError("two sensors have this tag. Give each its own.", f"sensors.{sensor.tag}")
+        seen.add(sensor.tag)
+    return checked

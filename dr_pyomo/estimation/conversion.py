@@ -1,0 +1,157 @@
+"""Decides the unit of measure of each variable, and converts each sensor to it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from pyomo.core.expr.visitor import identify_variables
+from pyomo.repn import generate_standard_repn
+
+from dr_pyomo.data.uom import Measure, measure
+from dr_pyomo.errors import InputError, located, quoted
+from dr_pyomo.estimation.sensor import Sensor
+from dr_pyomo.flowsheet.plant import Flowsheet
+
+
+def _quantity(target: Any) -> str | None:
+    """What kind of thing a variable of a stream or unit is."""
+    if not target.is_variable_type():
+        return None
+    quantity_of = getattr(target.parent_block(), "quantity_of", None)
+    return quantity_of(target.parent_component().local_name) if quantity_of else None
+
+
+def _declared(target: Any) -> Measure | None:
+    if not target.is_variable_type():
+        return None
+    stated = getattr(target.parent_component(), "uom", None) or target.get_units()
+    return None if stated is None else measure(str(stated))
+
+
+def _is_difference(expression: Any) -> bool:
+    """Whether adding the same amount to all its variables leaves an expression unchanged, as with `T2 - T1`."""
+    linear = generate_standard_repn(expression, quadratic=False)
+    return bool(linear.is_linear() and linear.linear_coefs and abs(sum(linear.linear_coefs)) < 1e-12)
+
+
+def _without_offset(unit: Measure) -> Measure:
+    return replace(unit.absolute(), offset=0.0)
+
+
+class Converter:
+    """A unit that the model does not declare is that of the first sensor of the same kind to state one."""
+
+    def __init__(self, model: Any, sensors: Sequence[Sensor], targets: Sequence[Any]) -> None:
+        self._properties = model.properties if isinstance(model, Flowsheet) else None
+        self._by_quantity = dict(self._properties.uom) if self._properties else {}
+        self._by_variable: dict[int, Measure] = {}
+        for sensor, target in zip(sensors, targets, strict=True):
+            if sensor.uom and self._properties and (quantity := _quantity(target)):
+                with located(f"sensors.{sensor.tag}"):
+                    self._adopt(quantity, measure(sensor.uom), target)
+        self._derive()
+        self._by_dimension = {unit.dimension: unit for unit in reversed([*self._by_quantity.values(), measure("1")])}
+
+    def _adopt(self, quantity: str, unit: Measure, target: Any) -> None:
+        assert self._properties is not None
+        if self._on_other_basis(target, unit):
+            return
+        self._properties.require_fit(quantity, unit)
+        # The balances were written for absolute temperatures and pressures.
+        if quantity == "temperature":
+            self._by_quantity.setdefault(quantity, measure("K"))
+        elif quantity in ("flow", "pressure"):
+            self._by_quantity.setdefault(quantity, unit.absolute())
+
+    def _derive(self) -> None:
+        known, properties = self._by_quantity, self._properties
+        if properties is None:
+            return
+        if "pressure" in known:
+            known["pressure difference"] = _without_offset(known["pressure"])
+        if not (flow := known.get("flow")):
+            return
+        if "/" in flow.text:
+            known["inventory"] = measure(flow.text.rpartition("/")[0])
+        if properties.has_energy:
+            duty = known.setdefault("duty", properties.natural_duty(flow))
+            known["conductance"] = Measure(f"{duty.text}/K", measure("W/K").dimension, duty.factor)
+        in_moles = properties.basis == "mass" and properties.molar_mass
+        known["reaction extent"] = self._other_basis_unit(flow) if in_moles else flow
+
+    def _other_basis_unit(self, flow: Measure) -> Measure:
+        """The unit of a flow divided, or multiplied, by a molar mass in kg/kmol."""
+        by_mass = flow.dimension == measure("kg/s").dimension
+        factor = flow.factor * (1e3 if by_mass else 1e-3)
+        for text in ("kmol/h", "kmol/s", "kg/h", "kg/s"):
+            if measure(text).dimension != flow.dimension and abs(measure(text).factor / factor - 1) < 1e-9:
+                return measure(text)
+        text = f"{flow.text}*{'kmol/kg' if by_mass else 'kg/kmol'}"
+        return Measure(text, measure("mol/s" if by_mass else "kg/s").dimension, factor)
+
+    def _on_other_basis(self, target: Any, unit: Measure) -> bool:
+        properties = self._properties
+        if not (properties and properties.molar_mass and properties.sum_to_one and _quantity(target) == "flow"):
+            return False
+        return unit.dimension == measure("mol/s" if properties.basis == "mass" else "kg/s").dimension
+
+    def convert(self, target: Any, uom: str | None) -> tuple[Any, float, float]:
+        """What the sensor reads, and the factor and offset that take its reading to the model's unit."""
+        if not uom:
+            return target, 1.0, 0.0
+        unit = measure(uom)
+        if self._on_other_basis(target, unit):
+            return target.parent_block().flow_on_other_basis(), *unit.conversion_to(self._other_basis_unit(self._flow()))
+        wanted = self._unit_for(target, unit)
+        if wanted.dimension != unit.dimension:
+            raise InputError(
+                f"{quoted(uom)} does not fit {quoted(target)}, which is in {wanted.text}. "
+                "Give a unit of the same kind, or put the sensor on an expression that converts it."
+            )
+        if (_quantity(target) or "").endswith("difference") or (
+            (unit.offset or wanted.offset) and not target.is_variable_type() and _is_difference(target)
+        ):
+            unit, wanted = _without_offset(unit), _without_offset(wanted)
+        return target, *unit.conversion_to(wanted)
+
+    def _flow(self) -> Measure:
+        if "flow" not in self._by_quantity:
+            raise InputError(
+                'converting this sensor needs the unit of the flows. Give the flowsheet one: uom = { flow = "t/h" }.'
+            )
+        return self._by_quantity["flow"]
+
+    def _unit_for(self, target: Any, unit: Measure) -> Measure:
+        quantity = _quantity(target)
+        if known := _declared(target) or self._by_variable.get(id(target)) or self._by_quantity.get(quantity or ""):
+            return known
+        if quantity in ("duty", "conductance", "reaction extent"):
+            self._flow()
+        if quantity == "temperature difference":
+            return measure("K")
+        if not target.is_variable_type() and (shared := self._unit_of_sum(target)):
+            return shared
+        adopted = self._by_variable[id(target)] = self._by_dimension.setdefault(unit.dimension, unit)
+        return adopted
+
+    def _unit_of_sum(self, expression: Any) -> Measure | None:
+        """The unit of a plain sum or mean of variables, when theirs is known."""
+        linear = generate_standard_repn(expression, quadratic=False)
+        variables = list(identify_variables(expression, include_fixed=False))
+        if not (linear.is_linear() and variables):
+            return None
+        if not (all(abs(c) == 1 for c in linear.linear_coefs) or abs(sum(linear.linear_coefs) - 1) < 1e-12):
+            return None
+        return measure("K") if _quantity(variables[0]) == "temperature" and "temperature" not in self._by_quantity else (
+            self.unit_of(variables[0])
+        )
+
+    def unit_of(self, variable: Any) -> Measure | None:
+        """The unit of a variable, if anything states it."""
+        try:
+            declared = _declared(variable)
+        except InputError:
+            return None
+        if declared or not (self._by_variable or self._by_quantity):
+            return declared
+        return self._by_variable.get(id(variable)) or self._by_quantity.get(_quantity(variable) or "")

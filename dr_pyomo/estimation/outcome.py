@@ -1,0 +1,27 @@
+"""What an estimator concludes, before it is given names and units."""
+
+from dataclasses import dataclass
+
+from dr_pyomo.estimation.fit import ChiSquareTest, Fit
+from dr_pyomo.estimation.spread import Spread
+from dr_pyomo.numerics.arrays import Floats, Mask
+from dr_pyomo.solvers.solution import Solution
+
+
+@dataclass(frozen=True)
+class Outcome:
+    solution: Solution
+    spread: Spread
+    objective: float
+    global_test: ChiSquareTest
+    final_test: ChiSquareTest
+    tests: Floats
+    redundant: Mask
+    is_well_conditioned: bool
+
+    @classmethod
+    def of_least_squares(cls, fit: Fit) -> "Outcome":
+        test = fit.global_test
+        return cls(
+            fit.solution, fit.spread, test.chi2 / 2, test, test, fit.measurement_tests, fit.redundant, fit.is_well_conditioned
+        )

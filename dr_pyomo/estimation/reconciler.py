@@ -1,0 +1,80 @@
+"""Compile once, solve for any number of periods."""
+
+import threading
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from dr_pyomo.errors import located, require_choice
+from dr_pyomo.estimation.compiled import CompiledPlant
+from dr_pyomo.estimation.fit import Fit
+from dr_pyomo.estimation.outcome import Outcome
+from dr_pyomo.estimation.result import Result
+from dr_pyomo.estimation.sensor import Sensor
+from dr_pyomo.solvers.driver import SOLVERS, Driver
+
+
+class Reconciler:
+    """A compiled plant. Later changes to the model do not reach it.
+
+    Args:
+        model: A Flowsheet or any Pyomo ConcreteModel. Fixed variables are constants, and its objective is ignored.
+        sensors: What is measured, and how well.
+        estimator: How readings are weighed and faults found.
+        solver: "auto" for the fast path with IPOPT behind it, or "ipopt".
+        correlations: Triples of two tags and the correlation of their errors.
+        kpis: Expressions to estimate in every result, by name.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        sensors: Iterable[Sensor],
+        estimator: str = "wls",
+        solver: str = "auto",
+        *,
+        correlations: Iterable[Sequence[Any]] = (),
+        kpis: Mapping[str, Any] | None = None,
+    ) -> None:
+        require_choice(estimator, ["wls"], "estimator")
+        require_choice(solver, SOLVERS, "solver")
+        self._estimator = estimator
+        self._plant = plant = CompiledPlant(model, sensors, correlations)
+        self._driver = Driver(plant.system, plant.instruments.guesser, solver)
+        self._kpis = {}
+        for name, expression in (kpis or {}).items():
+            with located(f"kpis.{name}"):
+                self._kpis[name] = plant.function_of(expression)
+        # The factorisation's workspace is shared between solves.
+        self._lock = threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _lock=threading.Lock())
+
+    def solve(self, readings: Any = None, sigmas: Mapping[str, float | str] | None = None) -> Result:
+        """Reconcile one period.
+
+        Args:
+            readings: A dict or Series from tag to value. NaN or absent means no reading.
+            sigmas: Sigmas that replace the sensors' own for this period, by tag.
+        """
+        snapshot = self._plant.instruments.snapshot(readings, sigmas)
+        with self._lock:
+            fit = Fit(self._driver.solve(*self._driver.task(snapshot.objective())), snapshot)
+            return Result(self._plant, snapshot, Outcome.of_least_squares(fit), self._estimator, self._kpis)
+
+
+def reconcile(
+    model: Any,
+    sensors: Iterable[Sensor],
+    readings: Any = None,
+    estimator: str = "wls",
+    solver: str = "auto",
+    *,
+    correlations: Iterable[Sequence[Any]] = (),
+    kpis: Mapping[str, Any] | None = None,
+) -> Result:
+    """Reconcile one period. For several, make a Reconciler, which takes the same arguments and compiles once."""
+    return Reconciler(model, sensors, estimator, solver, correlations=correlations, kpis=kpis).solve(readings)

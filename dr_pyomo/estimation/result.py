@@ -1,0 +1,210 @@
+"""The reconciled plant, under the user's names and in the user's units."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from dr_pyomo.errors import InputError, located, quoted
+from dr_pyomo.estimation.compiled import CompiledPlant
+from dr_pyomo.estimation.fit import nodal_tests
+from dr_pyomo.estimation.instruments import Snapshot
+from dr_pyomo.estimation.outcome import Outcome
+from dr_pyomo.estimation.summary import summarise
+from dr_pyomo.estimation.table import Names, Table, plain
+from dr_pyomo.flowsheet.names import Namespace
+from dr_pyomo.numerics.arrays import Floats
+from dr_pyomo.numerics.functions import Functions
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT = 1
+
+
+class Estimate(NamedTuple):
+    """A value and its standard deviation. Both are NaN if the readings do not determine it."""
+
+    value: float
+    sigma: float
+
+
+class Result:
+    """Values that close every balance, with how sure each is.
+
+    Attributes:
+        estimator, solver: What produced it.
+        objective: The estimator's loss. For least squares, half of chi-square.
+        max_residual: The largest error left in an equation, relative to the size of its terms.
+        global_test: The least-squares test on all usable readings.
+        final_test: The same, after the findings are allowed for.
+        findings: The faults found.
+        notes: What was ignored or assumed.
+    """
+
+    def __init__(
+        self, plant: CompiledPlant, snapshot: Snapshot, outcome: Outcome, estimator: str, kpis: Mapping[str, Functions]
+    ) -> None:
+        self._plant, self._snapshot, self._outcome, self._kpis = plant, snapshot, outcome, kpis
+        self.estimator = estimator
+        self.solver = outcome.solution.solver
+        self.objective = outcome.objective
+        self.max_residual = outcome.solution.max_residual
+        self.global_test = outcome.global_test
+        self.final_test = outcome.final_test
+        self.findings: list[Any] = []
+        self.notes = list(snapshot.notes)
+        if not outcome.is_well_conditioned:
+            self.notes.append(
+                "Some equations are so nearly dependent, or some sigmas so far apart, that the sigmas and tests are "
+                "approximate. Look for a balance written twice with rounded constants."
+            )
+        unknown = outcome.spread.unobservable
+        self._values = np.where(unknown, np.nan, outcome.solution.x)
+        self._sigmas = np.sqrt(np.where(unknown, np.nan, outcome.spread.variance))
+
+    @cached_property
+    def _variables(self) -> Table:
+        problem, spread = self._plant.problem, self._outcome.spread
+        own, fixed = slice(problem.own_count), problem.fixed
+        is_fixed = spread.pinned & (self._sigmas == 0)
+        status = np.concatenate([np.where(is_fixed, 2, spread.unobservable)[own], np.full(len(fixed), 2)])
+        return Table(
+            self._plant.variable_names,
+            value=np.concatenate([self._values[own], list(fixed.values())]),
+            sigma=np.concatenate([self._sigmas[own], np.zeros(len(fixed))]),
+            status=np.array(["observable", "unobservable", "fixed"], dtype=object)[status],
+            uom=self._plant.variable_uoms,
+        )
+
+    @cached_property
+    def _sensors(self) -> Table:
+        snapshot, instruments = self._snapshot, self._plant.instruments
+        columns = instruments.layout.columns
+        status = np.where(snapshot.usable, 0, np.where(np.isnan(snapshot.measured), 1, 2))
+        return Table(
+            self._plant.sensor_names,
+            variable=instruments.labels,
+            measured=snapshot.measured,
+            sigma=snapshot.stated_sigma,
+            reconciled=(self._values[columns] - instruments.offset) / instruments.factor,
+            test=self._outcome.tests,
+            redundant=self._outcome.redundant,
+            status=np.array(["ok", "missing", "screened"], dtype=object)[status],
+            reconciled_sigma=self._sigmas[columns] / instruments.factor,
+            uom=instruments.uoms,
+        )
+
+    @cached_property
+    def _balances(self) -> Table:
+        problem = self._plant.problem
+        imbalance, sigma = nodal_tests(problem.functions, self._snapshot, self._outcome.solution.x, self._outcome.spread.pinned)
+        imbalance, sigma = imbalance[problem.is_equation], sigma[problem.is_equation]
+        return Table(self._plant.equation_names, imbalance=imbalance, sigma=sigma, test=np.abs(imbalance) / sigma)
+
+    @cached_property
+    def _kpi_table(self) -> Table:
+        values, sigmas = np.array([self._estimate(kpi) for kpi in self._kpis.values()]).reshape(-1, 2).T
+        return Table(Names("kpi", list(self._kpis)), value=values, sigma=sigmas)
+
+    @cached_property
+    def variables(self) -> "pd.DataFrame":
+        """`value`, `sigma`, `status` and `uom` of each variable, by name."""
+        return self._variables.frame()
+
+    @cached_property
+    def sensors(self) -> "pd.DataFrame":
+        """Each reading, its reconciled value and its measurement test, by tag and in the sensor's own unit."""
+        return self._sensors.frame()
+
+    @cached_property
+    def balances(self) -> "pd.DataFrame":
+        """The nodal test: each equation's `imbalance` at the raw readings, its `sigma`, and their ratio, `test`."""
+        return self._balances.frame()
+
+    @cached_property
+    def kpis(self) -> "pd.DataFrame":
+        """`value` and `sigma` of each expression given as a KPI."""
+        return self._kpi_table.frame()
+
+    @cached_property
+    def active_limits(self) -> list[str]:
+        """The bounds and inequalities that hold the estimate back."""
+        problem, solution = self._plant.problem, self._outcome.solution
+        limits = []
+        for column in np.flatnonzero(solution.binding & ~self._outcome.spread.pinned & ~np.isnan(self._values)):
+            name, value = problem.names[column], solution.x[column]
+            relation = ">=" if value - problem.lower[column] < problem.upper[column] - value else "<="
+            limits.append(f"{name} {relation} {value:g}" if column < problem.own_count else name)
+        return limits
+
+    def _gradient(self, function: Functions) -> tuple[float, Floats]:
+        point = function.at(self._outcome.solution.x)
+        gradient = np.zeros(function.size)
+        gradient[function.columns] = point.jacobian
+        return (float(point.residual[0]), gradient) if point.is_finite() else (math.nan, np.zeros(function.size))
+
+    def _estimate(self, function: Functions) -> Estimate:
+        value, gradient = self._gradient(function)
+        variance = self._outcome.spread.variance_of(gradient)
+        return Estimate(math.nan, math.nan) if math.isnan(value + variance) else Estimate(value, math.sqrt(variance))
+
+    def estimate(self, expression: Any) -> Estimate:
+        """The value and sigma of any expression, given as text such as "S2.flow / S1.flow" or in Pyomo."""
+        return self._estimate(self._plant.function_of(expression))
+
+    def covariance(self, variables: Sequence[Any]) -> "pd.DataFrame":
+        """The covariance of the given variables or expressions, with NaN for the unobservable."""
+        import pandas as pd
+
+        if isinstance(variables, str):
+            raise InputError(f"give a list of names, such as [{quoted(variables)}].", "covariance")
+        with located("covariance"):
+            functions = [self._plant.function_of(variable) for variable in variables]
+        matrix = np.full((len(functions), len(functions)), np.nan)
+        known = [number for number, function in enumerate(functions) if not math.isnan(self._estimate(function).value)]
+        slopes = [self._gradient(functions[number])[1][functions[number].columns] for number in known]
+        for number in known:
+            with_all = self._outcome.spread.covariance_with(self._gradient(functions[number])[1])
+            matrix[number, known] = [slope @ with_all[functions[other].columns] for other, slope in zip(known, slopes, strict=True)]
+        labels = [str(variable) for variable in variables]
+        return pd.DataFrame((matrix + matrix.T) / 2, index=labels, columns=labels)
+
+    def apply_to(self, model: Any) -> None:
+        """Write the values into `model`, or into a copy of it. An unobservable variable becomes None."""
+        namespace, problem = Namespace.of(model), self._plant.problem
+        with located("apply_to"):
+            variables = [namespace.find(name) for name in problem.names[: problem.own_count]]
+        for variable, value in zip(variables, self._values.tolist(), strict=False):
+            variable.set_value(None if math.isnan(value) else value, skip_validation=True)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything as strict JSON data, with None for what is unknown."""
+        return {
+            "format": FORMAT,
+            "estimator": self.estimator,
+            "solver": self.solver,
+            "objective": plain(self.objective),
+            "max_residual": self.max_residual,
+            "global_test": asdict(self.global_test),
+            "final_test": asdict(self.final_test),
+            "variables": self._variables.records(),
+            "sensors": self._sensors.records(),
+            "findings": [asdict(finding) for finding in self.findings],
+            "slacks": {},
+            "switches": {},
+            "kpis": self._kpi_table.records(),
+            "balances": self._balances.records(),
+            "active_limits": list(self.active_limits),
+            "notes": list(self.notes),
+        }
+
+    def summary(self) -> str:
+        """The verdict in plain words."""
+        return "\n".join(summarise(self.to_dict()))
+
+    def __repr__(self) -> str:
+        return f"<Result of {self.estimator}: {len(self._plant.variable_names.labels)} variables, {self.global_test}>"

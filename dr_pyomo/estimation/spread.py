@@ -1,0 +1,75 @@
+"""How far the estimate may be from the truth, with the special care that idle streams need."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dr_pyomo.numerics.arrays import Floats, Mask
+from dr_pyomo.numerics.linearisation import Linearisation, Scaled
+from dr_pyomo.numerics.uncertainty import Uncertainty
+
+# Within this many of its own sigmas, a measured flow, or one that is not, cannot be told from zero.
+_FAINT_IF_MEASURED, _FAINT_IF_NOT = 2.0, 0.1
+
+
+class Spread:
+    """The first-order covariance of all variables. Bounds and inequalities take no part in it."""
+
+    def __init__(self, scaled: Scaled, at_hand: Linearisation | None = None) -> None:
+        task = scaled.task
+        self.pinned = pinned = task.lower == task.upper
+        if at_hand is None or not at_hand.precise or not np.array_equal(at_hand.held, pinned):
+            at_hand = Linearisation(scaled, pinned, precise=True)
+        self.uncertainty = Uncertainty(at_hand)
+        if (void := self._void_rows()).any():
+            point = task.system.functions.without_rows(scaled.point, void)
+            self.uncertainty = Uncertainty(Linearisation(Scaled(task, point), pinned, precise=True))
+
+    @property
+    def scaled(self) -> Scaled:
+        return self.uncertainty.linearisation.scaled
+
+    def _void_rows(self) -> Mask:
+        """Balances of idle streams alone. At any flow above zero each would be spent on an unknown composition or
+        temperature; at zero it would wrongly prove the flow exact.
+        """
+        point, f = self.scaled.point, self.scaled.task.system.functions
+        dropped_out = (point.jacobian == 0) & self.uncertainty.unobservable[f.columns]
+        return (point.magnitude == 0) & (np.bincount(f.rows[dropped_out], minlength=f.count) > 0)
+
+    @cached_property
+    def _if_idle(self) -> Uncertainty | None:
+        """The statistics with every faint flow at zero, if there is one.
+
+        Dividing by a flow of 0.01 ± 1 gives a temperature and a sigma, and neither means anything.
+        """
+        task, x = self.scaled.task, self.scaled.point.x
+        functions, measured = task.system.functions, task.objective.information > 0
+        if functions.is_linear or measured.all():
+            return None
+        reach = np.where(measured, _FAINT_IF_MEASURED, _FAINT_IF_NOT) * np.sqrt(self.uncertainty.variance)
+        faint = functions.nonlinear_variables & (task.lower == 0) & (x < reach) & ~self.uncertainty.unobservable
+        if not ((faint & measured).any() and x[faint].any()):
+            return None
+        point = functions.at(np.where(faint, 0.0, x))
+        if not point.is_finite():
+            return None
+        return Uncertainty(Linearisation(Scaled(task, point), self.pinned, precise=True))
+
+    @cached_property
+    def unobservable(self) -> Mask:
+        unobservable = self.uncertainty.unobservable
+        return unobservable if self._if_idle is None else unobservable | self._if_idle.unobservable
+
+    @property
+    def variance(self) -> Floats:
+        return self.uncertainty.variance
+
+    def variance_of(self, gradient: Floats) -> float:
+        """The variance of `gradient' x`, or NaN if that is unobservable."""
+        if (self.unobservable & ~self.uncertainty.unobservable)[gradient != 0].any():
+            return np.nan
+        return self.uncertainty.variance_of(gradient)
+
+    def covariance_with(self, gradient: Floats) -> Floats:
+        return self.uncertainty.covariance_with(gradient)

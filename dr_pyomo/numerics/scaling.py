@@ -1,0 +1,131 @@
+"""A scale for each variable near its own standard deviation, so that no result depends on the choice of units."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dr_pyomo.numerics.arrays import Floats, Mask
+from dr_pyomo.numerics.functions import Functions, Point
+from dr_pyomo.numerics.jit import helper, kernel
+
+# How far a variable's scale may exceed what the rest of one of its equations implies.
+_MOST_DOMINANCE = 100.0
+_LARGEST_MULTIPLE_OF_VALUE = 100.0
+_DEFAULT_SHARE_OF_VALUE = 0.01
+
+
+@helper
+def _implied(indptr: Any, columns: Any, slopes: Any, scale: Any, row: int) -> float:
+    """The spread of a row from those of its variables that have a scale."""
+    total = 0.0
+    for p in range(indptr[row], indptr[row + 1]):
+        part = slopes[p] * scale[columns[p]]
+        total += part * part
+    return math.sqrt(total)
+
+
+@kernel(outputs=1)
+def _propagate(
+    indptr: Any, columns: Any, rows: Any, column_starts: Any, column_entries: Any, slopes: Any, curved: Any,
+    largest: Any, default: Any, unknowns: Any, ready: Any, touched: Any, scale: Any,
+) -> None:  # fmt: skip
+    """Fill the zeros of `scale`. An equation with one unknown goes first: it bounds that variable's sigma."""
+    ready_end = touched_end = 0
+    for row in range(len(indptr) - 1):
+        known = 0
+        for p in range(indptr[row], indptr[row + 1]):
+            if slopes[p] != 0.0:
+                if scale[columns[p]] == 0.0:
+                    unknowns[row] += 1
+                else:
+                    known += 1
+        if known and unknowns[row] == 1:
+            ready[ready_end] = row
+            ready_end += 1
+        elif known and unknowns[row]:
+            touched[touched_end] = row
+            touched_end += 1
+
+    next_ready = next_touched = next_column = 0
+    while True:
+        column = -1
+        if next_ready < ready_end or next_touched < touched_end:
+            if next_ready < ready_end:
+                row = ready[next_ready]
+                next_ready += 1
+            else:
+                row = touched[next_touched]
+                next_touched += 1
+            if unknowns[row] == 0:
+                continue
+            for p in range(indptr[row], indptr[row + 1]):
+                if slopes[p] != 0.0 and scale[columns[p]] == 0.0:
+                    column = columns[p]
+        else:
+            while next_column < len(scale) and scale[next_column] != 0.0:
+                next_column += 1
+            if next_column == len(scale):
+                return
+            column = next_column
+
+        bound, guess = math.inf, 0.0
+        for q in range(column_starts[column], column_starts[column + 1]):
+            p = column_entries[q]
+            if slopes[p] != 0.0:
+                implied = _implied(indptr, columns, slopes, scale, rows[p]) / abs(slopes[p])
+                if curved[rows[p]]:
+                    implied = min(implied, largest[column])
+                guess = max(guess, implied)
+                if unknowns[rows[p]] == 1 and implied > 0.0:
+                    bound = min(bound, implied)
+        scale[column] = min(bound, guess) if guess > 0.0 else default[column]
+        for q in range(column_starts[column], column_starts[column + 1]):
+            p = column_entries[q]
+            if slopes[p] != 0.0:
+                unknowns[rows[p]] -= 1
+                if unknowns[rows[p]] == 1:
+                    ready[ready_end] = rows[p]
+                    ready_end += 1
+                elif unknowns[rows[p]]:
+                    touched[touched_end] = rows[p]
+                    touched_end += 1
+
+
+@kernel(outputs=1)
+def _restrain(indptr: Any, columns: Any, slopes: Any, most: float, scale: Any) -> None:
+    """Shrink any scale that lets one variable drown the rest of an equation."""
+    for row in range(len(indptr) - 1):
+        top, top_entry, rest = 0.0, -1, 0.0
+        for p in range(indptr[row], indptr[row + 1]):
+            part = abs(slopes[p] * scale[columns[p]])
+            if part > top:
+                top, top_entry, part = part, p, top
+            rest += part
+        if rest > 0.0 and top > most * rest:
+            scale[columns[top_entry]] = most * rest / abs(slopes[top_entry])
+
+
+class Scaler:
+    def __init__(self, functions: Functions) -> None:
+        self._functions = functions
+        self._column_entries = np.argsort(functions.columns, kind="stable")
+        self._column_starts = np.searchsorted(functions.columns[self._column_entries], np.arange(functions.size + 1))
+
+    def scales(self, point: Point, information: Floats, typical: Floats) -> Floats:
+        """`information` is one over the variance that the readings alone give each variable."""
+        f = self._functions
+        measured: Mask = information > 0
+        scale = np.zeros(f.size)
+        scale[measured] = information[measured] ** -0.5
+        if not measured.all():
+            size = np.maximum(np.abs(point.x), typical)
+            # The slope of a nonlinear term may be mere rounding noise, which must not be scaled up into a signal.
+            largest = np.where(f.nonlinear_variables, _LARGEST_MULTIPLE_OF_VALUE * size, np.inf)
+            queues = [np.zeros(length, dtype=np.int64) for length in (f.count, f.count, f.count + len(f.columns))]
+            _propagate(
+                f.indptr, f.columns, f.rows, self._column_starts, self._column_entries, point.jacobian,
+                f.nonlinear_rows, largest, _DEFAULT_SHARE_OF_VALUE * size, *queues, scale,
+            )  # fmt: skip
+        _restrain(f.indptr, f.columns, point.jacobian, _MOST_DOMINANCE, scale)
+        return scale

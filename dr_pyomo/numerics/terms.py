@@ -1,0 +1,176 @@
+"""Pyomo expressions as sums of terms, with the nonlinear terms grouped by shape.
+
+A plant repeats a few shapes, such as flow times fraction, thousands of times. Each is differentiated once.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo.core import expr as pe
+from pyomo.core.expr.numvalue import native_numeric_types, value
+
+from dr_pyomo.errors import InputError, quoted
+
+# A straight-line program: each step is an operation and the earlier steps that it reads.
+Shape = tuple[tuple[Any, ...], ...]
+
+_VARIABLE = ("variable",)
+_CONSTANT = ("constant",)
+_PRODUCT_OF_TWO: Shape = (_VARIABLE, _VARIABLE, ("mul", 0, 1))
+_OPERATIONS = {
+    pe.SumExpression: "sum",
+    pe.ProductExpression: "mul",
+    pe.DivisionExpression: "div",
+    pe.PowExpression: "pow",
+    pe.NegationExpression: "neg",
+    pe.Expr_ifExpression: "if",
+    pe.EqualityExpression: "eq",
+    pe.numeric_expr.MaxExpression: "max",
+    pe.numeric_expr.MinExpression: "min",
+}
+
+
+@dataclass
+class TermGroup:
+    """The terms of one shape. `columns` and `constants` hold one run of equal length for each term."""
+
+    rows: list[int] = field(default_factory=list)
+    coefficients: list[float] = field(default_factory=list)
+    columns: list[int] = field(default_factory=list)
+    constants: list[float] = field(default_factory=list)
+
+
+def _number(node: Any) -> float | None:
+    """The value of a node that cannot vary, else None."""
+    if node.__class__ in native_numeric_types:
+        return float(node)
+    if node.is_variable_type():
+        if not node.fixed:
+            return None
+        if node.value is None:
+            raise InputError(f"{quoted(node.name)} is fixed but has no value. Give it one, or unfix it.")
+        return float(node.value)
+    return None if node.is_potentially_variable() else float(value(node))
+
+
+def _operation(node: Any) -> str:
+    if isinstance(node, pe.UnaryFunctionExpression):
+        return str(node.getname())
+    if isinstance(node, pe.InequalityExpression):
+        return "lt" if node.strict else "le"
+    for kind, operation in _OPERATIONS.items():
+        if isinstance(node, kind):
+            return operation
+    raise InputError(f"{quoted(node.getname())} cannot be compiled. Write it with Pyomo's algebraic functions.")
+
+
+class Terms:
+    """Rows of `constant + sum(coefficient * variable) + sum(coefficient * nonlinear term)`."""
+
+    def __init__(self, column_of: Callable[[Any], int]) -> None:
+        self._column_of = column_of
+        self.constants: list[float] = []
+        self.linear = TermGroup()
+        self.groups: dict[Shape, TermGroup] = {}
+
+    def add_row(self, expression: Any, constant: float = 0.0) -> int:
+        self.constants.append(constant)
+        try:
+            self._add(expression, 1.0)
+        except RecursionError:
+            raise InputError("the expression is nested too deeply. Give an inner part a variable of its own.") from None
+        except (ArithmeticError, TypeError, ValueError) as error:
+            raise InputError(
+                f"a constant part has no finite value ({error}). Check the parameters and fixed variables in it."
+            ) from None
+        return len(self.constants) - 1
+
+    def add_linear(self, column: int, coefficient: float, row: int) -> None:
+        self.linear.rows.append(row)
+        self.linear.coefficients.append(coefficient)
+        self.linear.columns.append(column)
+
+    def _append(self, group: TermGroup, coefficient: float) -> TermGroup:
+        group.rows.append(len(self.constants) - 1)
+        group.coefficients.append(coefficient)
+        return group
+
+    def _add(self, node: Any, coefficient: float) -> None:
+        if not math.isfinite(coefficient):
+            raise OverflowError("overflow")
+        if coefficient == 0:
+            return
+        if (number := _number(node)) is not None:
+            self.constants[-1] += coefficient * number
+            if not math.isfinite(self.constants[-1]):
+                raise OverflowError("overflow")
+        elif node.is_variable_type():
+            self.add_linear(self._column_of(node), coefficient, len(self.constants) - 1)
+        elif isinstance(node, pe.SumExpression):
+            for term in node.args:
+                self._add(term, coefficient)
+        elif isinstance(node, pe.NegationExpression):
+            self._add(node.args[0], -coefficient)
+        elif isinstance(node, pe.ProductExpression):
+            self._add_product(node, coefficient)
+        elif node.is_named_expression_type():
+            self._add(node.expr, coefficient)
+        elif isinstance(node, pe.DivisionExpression) and (divisor := _number(node.args[1])) is not None:
+            self._add(node.args[0], coefficient / divisor)
+        else:
+            self._add_nonlinear(node, coefficient)
+
+    def _add_product(self, node: Any, coefficient: float) -> None:
+        left, right = node.args
+        if (number := _number(left)) is not None:
+            self._add(right, coefficient * number)
+        elif (number := _number(right)) is not None:
+            self._add(left, coefficient * number)
+        elif left.is_variable_type() and right.is_variable_type() and left is not right:
+            group = self.groups.get(_PRODUCT_OF_TWO) or self.groups.setdefault(_PRODUCT_OF_TWO, TermGroup())
+            self._append(group, coefficient).columns += self._column_of(left), self._column_of(right)
+        else:
+            self._add_nonlinear(node, coefficient)
+
+    def _add_nonlinear(self, node: Any, coefficient: float) -> None:
+        tape = _Tape()
+        tape.record(node)
+        if not tape.variables:
+            return self._add(float(value(node)), coefficient)
+        group = self._append(self.groups.setdefault(tuple(tape.steps), TermGroup()), coefficient)
+        group.columns += map(self._column_of, tape.variables)
+        group.constants += tape.constants
+
+
+class _Tape:
+    """Records one term as a Shape, with its variables and constants set apart."""
+
+    def __init__(self) -> None:
+        self.steps: list[tuple[Any, ...]] = []
+        self.variables: list[Any] = []
+        self.constants: list[float] = []
+        self._step_of: dict[int, int] = {}
+
+    def record(self, node: Any) -> int:
+        if (number := _number(node)) is not None:
+            self.constants.append(number)
+            self.steps.append(_CONSTANT)
+            return len(self.steps) - 1
+        if node.is_named_expression_type():
+            return self.record(node.expr)
+        if id(node) not in self._step_of:
+            self.steps.append(self._step(node))
+            self._step_of[id(node)] = len(self.steps) - 1
+        return self._step_of[id(node)]
+
+    def _step(self, node: Any) -> tuple[Any, ...]:
+        if node.is_variable_type():
+            self.variables.append(node)
+            return _VARIABLE
+        operation = _operation(node)
+        # A known exponent is part of the shape, so that x**2 has a derivative at zero and below.
+        if operation == "pow" and (exponent := _number(node.args[1])) is not None:
+            return ("power", self.record(node.args[0]), exponent)
+        return (operation, *map(self.record, node.args))

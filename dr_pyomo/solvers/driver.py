@@ -1,0 +1,94 @@
+"""Chooses among the solvers, and tries other starts before giving up."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dr_pyomo.errors import SolveError, require_choice
+from dr_pyomo.numerics.arrays import Floats
+from dr_pyomo.numerics.linearisation import Scaled, System, Task
+from dr_pyomo.numerics.objective import Objective
+from dr_pyomo.solvers import conflicts, gauss_newton, ipopt, starts
+from dr_pyomo.solvers.solution import Solution
+
+SOLVERS = ("auto", "ipopt")
+
+_OTHER_STARTS = 4
+_PRICES = (1e3, 1e5, 1e8)
+_NEARLY_FEASIBLE = 1e-5
+_SAME_FIT = 1e-6
+
+
+class Driver:
+    def __init__(self, system: System, guesser: starts.Guesser, solver: str) -> None:
+        require_choice(solver, SOLVERS, "solver")
+        self.system = system
+        self.guesser = guesser
+        self._fast = solver == "auto"
+
+    @cached_property
+    def _ipopt(self) -> ipopt.Ipopt:
+        return ipopt.Ipopt(self.system)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_ipopt"}
+
+    def task(self, objective: Objective) -> tuple[Task, Floats]:
+        """The task of minimising `objective` within the problem's bounds, and guesses to start it from."""
+        problem = self.system.problem
+        guesses = self.guesser.guesses(objective.mean_readings)
+        return Task(self.system, objective, problem.lower, problem.upper, starts.typical_sizes(guesses)), guesses
+
+    def solve(self, task: Task, guesses: Floats) -> Solution:
+        functions = self.system.functions
+        can_vary = not functions.is_linear and (task.objective.information == 0).any()
+        best, evaluable = None, None
+        for attempt in range(1 + (_OTHER_STARTS if can_vary else 0)):
+            start = starts.prepared(task, starts.shaken(task, guesses, attempt) if attempt else guesses)
+            if not functions.at(start).is_finite():
+                continue
+            evaluable = start if evaluable is None else evaluable
+            solution = gauss_newton.solve(task, start) if self._fast else None
+            if solution is None and (best is None or not self._fast):
+                solution = self._through_ipopt(task, start)
+            if solution is not None and (best is None or solution.chi2 < best.chi2 - _SAME_FIT * (1 + best.chi2)):
+                best = solution
+            if best is not None and not _may_be_trapped(best):
+                break
+        if best is not None:
+            return best
+        if evaluable is None:
+            raise conflicts.undefined_at_start(task, starts.prepared(task, guesses))
+        raise conflicts.contradiction(self._ipopt, task, evaluable) or SolveError(
+            "the solver did not converge from any start. Look for a reading that is far off or in the wrong unit, "
+            "and give the unmeasured variables bounds or starting values."
+        )
+
+    def _through_ipopt(self, task: Task, start: Floats) -> Solution | None:
+        functions = self.system.functions
+        point = functions.at(start)
+        for price in _PRICES:
+            scaled = Scaled(task, point)
+            outcome = self._ipopt.run(scaled, price)
+            point = functions.at(outcome.x)
+            if not point.is_finite():
+                return None
+            if not (np.abs(point.residual) <= _NEARLY_FEASIBLE * scaled.row_scale + 1e-11 * point.magnitude).all():
+                continue
+            # An interior point only nears its bounds, and telling which equations are dependent takes exact closure.
+            polished = gauss_newton.solve(task, outcome.x, warm=True)
+            fit = task.objective.chi2(outcome.x)
+            if polished is not None and polished.chi2 <= fit + 1e-3 * (1 + fit):
+                return replace(polished, solver=ipopt.NAME)
+            if outcome.converged and (projected := gauss_newton.project(task, outcome.x, ipopt.NAME)):
+                return projected
+        return None
+
+
+def _may_be_trapped(solution: Solution) -> bool:
+    """Whether an unmeasured variable of a nonlinear term presses on a bound, as it does at most false optima."""
+    task = solution.task
+    free = task.system.functions.nonlinear_variables & (task.objective.information == 0) & (task.lower < task.upper)
+    return bool((solution.binding & free).any())

@@ -1,0 +1,96 @@
+"""Starting values: the readings, then the model's own values, then the readings of similar variables."""
+
+import re
+
+import numpy as np
+
+from dr_pyomo.numerics.arrays import Floats, Indices, totals
+from dr_pyomo.numerics.linearisation import Linearisation, Scaled, Task
+from dr_pyomo.numerics.problem import Problem
+
+# Equal guesses make a symmetric point, where equations that are independent everywhere else can look dependent.
+_JITTER = 0.03
+_INSIDE = 0.01
+
+
+def _labels(texts: list[str]) -> Indices:
+    numbers: dict[str, int] = {}
+    return np.array([numbers.setdefault(text, len(numbers)) for text in texts], dtype=np.int64)
+
+
+class Guesser:
+    """Guesses a variable from its namesakes: `S9.flow` from the other flows, `TB2` from `TB1` or else `TA1`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        own = [name.rpartition(".")[2] for name in problem.names[: problem.own_count]]
+        extra = [f" {column}" for column in range(problem.own_count, problem.size)]
+        stems = {name: re.sub(r"[\d_]+", "", name) for name in set(own)}
+        heads = {name: stem.partition("[")[0] for name, stem in stems.items()}
+        roots = {name: head if len(head) > 3 else head[:1] for name, head in heads.items()}
+        self._kinships = [_labels(own + extra), *(_labels([k[name] for name in own] + extra) for k in (stems, heads, roots))]
+        self._noise = np.random.default_rng(0).uniform(-1, 1, problem.size)
+
+    def usual_values(self, readings: Floats) -> Floats:
+        """For each variable, the geometric mean of the non-zero `readings` among its nearest kin, or NaN."""
+        known = np.flatnonzero(np.isfinite(readings) & (readings != 0))
+        logs, signs = np.log(np.abs(readings[known])), np.sign(readings[known])
+        usual = np.full(len(readings), np.nan)
+        for kinship in self._kinships:
+            count, total, sign = (totals(kinship[known], v, len(readings))[kinship] for v in (signs**2, logs, signs))
+            found = np.isnan(usual) & (count > 0)
+            usual[found] = np.copysign(np.exp(total[found] / count[found]), sign[found])
+            if not np.isnan(usual).any():
+                break
+        return usual
+
+    def guesses(self, readings: Floats) -> Floats:
+        """A value within the bounds for every variable, equal to its reading where it has one."""
+        problem = self._problem
+        lower, upper = problem.lower, problem.upper
+        if not np.isnan(readings).any():
+            return np.clip(readings, lower, upper)
+        with np.errstate(invalid="ignore"):
+            # Between bounds far apart, the middle is a wild guess.
+            plain = np.where(upper - lower <= 100, (lower + upper) / 2, 1.0)
+        usual = self.usual_values(readings)
+        usual = np.where((usual > lower) & (usual < upper), usual, plain) * (1 + _JITTER * self._noise)
+        guess = np.where(np.isfinite(problem.start), problem.start * (1 + _JITTER**2 * self._noise), usual)
+        # Zero is many a model's default value, and the worst place to linearise a product.
+        guess = np.where((guess == 0) & problem.functions.nonlinear_variables, usual, guess)
+        return np.clip(np.where(np.isnan(readings), guess, readings), lower, upper)
+
+
+def typical_sizes(guesses: Floats) -> Floats:
+    return np.where(guesses != 0, np.abs(guesses), 1.0)
+
+
+def _inside(task: Task, x: Floats) -> Floats:
+    """`x` moved off the bounds, where products vanish and logarithms fail."""
+    information = task.objective.information
+    size = np.divide(1.0, np.sqrt(information), out=task.typical.copy(), where=information > 0)
+    margin = _INSIDE * np.minimum(size, task.upper - task.lower)
+    return np.where(x <= task.lower, task.lower + margin, np.where(x >= task.upper, task.upper - margin, x))
+
+
+def prepared(task: Task, guesses: Floats) -> Floats:
+    """`guesses` made to satisfy the linear equations. With the flows right, the rest is often nearly linear."""
+    functions = task.system.functions
+    if functions.is_linear:
+        return guesses
+    x = _inside(task, guesses)
+    if functions.nonlinear_rows.all() or (task.objective.information > 0).all():
+        return x
+    scaled = Scaled(task, functions.without_rows(functions.at(x), functions.nonlinear_rows))
+    change = Linearisation(scaled, task.lower == task.upper, precise=False).step(scaled).change
+    moved = _inside(task, x + scaled.scale * change)
+    return moved if functions.at(moved).is_finite() else x
+
+
+def shaken(task: Task, guesses: Floats, attempt: int) -> Floats:
+    """Other guesses for the variables with no reading, further from the first at each attempt."""
+    rng = np.random.default_rng(attempt)
+    spread = 0.3 * 2.0 ** (attempt - 1)
+    moved = guesses * np.exp(spread * rng.standard_normal(len(guesses)))
+    usable = (task.objective.information == 0) & (moved > task.lower) & (moved < task.upper)
+    return np.where(usable, moved, guesses)
