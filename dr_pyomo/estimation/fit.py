@@ -59,7 +59,7 @@ class Fit:
         spread, binding = self.spread, self.solution.binding
         if not (binding & ~spread.pinned).any():
             return spread.uncertainty
-        return Uncertainty(Linearisation(spread.scaled, binding | spread.pinned, precise=True))
+        return Uncertainty(Linearisation(spread.scaled, binding | spread.pinned))
 
     @cached_property
     def global_test(self) -> ChiSquareTest:

@@ -18,12 +18,12 @@ class Spread:
     def __init__(self, scaled: Scaled, at_hand: Linearisation | None = None) -> None:
         task = scaled.task
         self.pinned = pinned = task.lower == task.upper
-        if at_hand is None or not at_hand.precise or not np.array_equal(at_hand.held, pinned):
-            at_hand = Linearisation(scaled, pinned, precise=True)
+        if at_hand is None or not np.array_equal(at_hand.held, pinned):
+            at_hand = Linearisation(scaled, pinned)
         self.uncertainty = Uncertainty(at_hand)
         if (void := self._void_rows()).any():
             point = task.system.functions.without_rows(scaled.point, void)
-            self.uncertainty = Uncertainty(Linearisation(Scaled(task, point), pinned, precise=True))
+            self.uncertainty = Uncertainty(Linearisation(Scaled(task, point), pinned))
 
     @property
     def scaled(self) -> Scaled:
@@ -54,7 +54,7 @@ class Spread:
         point = functions.at(np.where(faint, 0.0, x))
         if not point.is_finite():
             return None
-        return Uncertainty(Linearisation(Scaled(task, point), self.pinned, precise=True))
+        return Uncertainty(Linearisation(Scaled(task, point), self.pinned))
 
     @cached_property
     def unobservable(self) -> Mask:

@@ -1,6 +1,7 @@
 """Terms turned into fast sparse functions, with CasADi for the derivatives of each shape."""
 
 import operator
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
@@ -74,11 +75,27 @@ class _Family:
         return cls(np.array(group.rows), np.array(group.coefficients), columns, constants, symbols, steps[-1])
 
     def mapped(self, outputs: list[Any], x: Any) -> list[Any]:
-        """`outputs` of the shape for every term, one term after another."""
-        count, width = self.columns.shape
-        function = ca.Function("shape", self.symbols, [ca.densify(output) for output in outputs]).map(count)
-        variables = ca.reshape(x[self.columns.ravel().tolist()], width, count)
-        return [ca.vec(output) for output in function.call([variables, ca.DM(self.constants.T)])]
+        """`outputs` of the shape for all its terms, with the terms running fastest.
+
+        Each of the shape's instructions is replayed on whole vectors, which is several times faster than CasADi's map.
+        """
+        function = ca.Function("shape", self.symbols, [ca.densify(output) for output in outputs])
+        inputs = [x[column.tolist()] for column in self.columns.T], [ca.MX(ca.DM(k)) for k in self.constants.T]
+        results = [[None] * output.numel() for output in outputs]
+        work: dict[int, Any] = {}
+        for number in range(function.n_instructions()):
+            operation = function.instruction_id(number)
+            read, written = function.instruction_input(number), function.instruction_output(number)
+            if operation == ca.OP_OUTPUT:
+                results[written[0]][written[1]] = ca.densify(work[read[0]] + ca.DM.zeros(len(self.rows)))
+            elif operation == ca.OP_INPUT:
+                work[written[0]] = ca.vec(inputs[read[0]][read[1]])
+            elif operation == ca.OP_CONST:
+                work[written[0]] = ca.MX(function.instruction_constant(number))
+            else:
+                apply = ca.MX.unary if len(read) == 1 else ca.MX.binary
+                work[written[0]] = apply(operation, *(work[slot] for slot in read))
+        return [ca.vertcat(*result) for result in results]
 
     def second_derivatives(self) -> tuple[Indices, Indices, Any]:
         """The lower triangle of the shape's Hessian: two slots and an expression for each entry."""
@@ -115,9 +132,9 @@ class Functions:
         self._row_magnitudes = abs(self._row_sums)
 
         straight = self._row_sums[:, :size].tocoo()
-        rows = _joined([*(np.repeat(f.rows, f.columns.shape[1]) for f in families), straight.row], np.int64)
-        columns = _joined([*(family.columns for family in families), straight.col], np.int64)
-        values = _joined([*(np.repeat(f.coefficients, f.columns.shape[1]) for f in families), straight.data], float)
+        rows = _joined([*(np.tile(f.rows, f.columns.shape[1]) for f in families), straight.row], np.int64)
+        columns = _joined([*(family.columns.T for family in families), straight.col], np.int64)
+        values = _joined([*(np.tile(f.coefficients, f.columns.shape[1]) for f in families), straight.data], float)
         self._slope_count = slope_count = len(values) - straight.nnz
         keys, entries = np.unique(rows * max(size, 1) + columns, return_inverse=True)
         self.rows, self.columns = np.divmod(keys, max(size, 1))
@@ -133,6 +150,13 @@ class Functions:
                 self.nonlinear_variables[family.columns] = True
         self.is_linear = not self.nonlinear_rows.any()
         self._terms = self._term_function() if families else None
+        self._workspaces = threading.local()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_workspaces": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _workspaces=threading.local())
 
     def _term_function(self) -> Any:
         x = ca.MX.sym("x", self.size)
@@ -146,7 +170,9 @@ class Functions:
         slopes = np.ones(self._slope_count + 1)
         if self._terms is not None:
             # Writing straight into NumPy's memory is many times faster than CasADi's own conversion.
-            buffer, evaluate = self._terms.buffer()
+            if not hasattr(self._workspaces, "buffer"):
+                self._workspaces.buffer = self._terms.buffer()
+            buffer, evaluate = self._workspaces.buffer
             buffer.set_arg(0, memoryview(parts))
             buffer.set_res(0, memoryview(parts[self.size :]))
             buffer.set_res(1, memoryview(slopes))
@@ -182,10 +208,10 @@ class Functions:
         for family in self._families:
             first, second, curvature = family.second_derivatives()
             if len(first):
-                firsts.append(family.columns[:, first])
-                seconds.append(family.columns[:, second])
-                weights = multipliers[np.repeat(family.rows, len(first)).tolist()]
-                weights = ca.vec(weights) * ca.DM(np.repeat(family.coefficients, len(first)))
+                firsts.append(family.columns[:, first].T)
+                seconds.append(family.columns[:, second].T)
+                weights = multipliers[np.tile(family.rows, len(first)).tolist()]
+                weights = ca.vec(weights) * ca.DM(np.tile(family.coefficients, len(first)))
                 entries.append(weights * family.mapped([curvature], x)[0])
         return _joined(firsts, np.int64), _joined(seconds, np.int64), ca.vertcat(*entries)
 

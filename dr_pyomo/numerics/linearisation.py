@@ -1,6 +1,7 @@
 """The least-squares problem linearised at a point, scaled and factorised."""
 
 from dataclasses import dataclass
+from enum import Enum
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,9 +16,20 @@ from dr_pyomo.numerics.scaling import Scaler
 
 # A variable whose scaled weight is below this needs the treatment of one with no reading.
 _WEAK_WEIGHT = 1e-3
-# (d, e). Rounding stays harmless while d * e is well above the arithmetic's precision.
-_QUICK, _QUICK_ALL_MEASURED = (1e-6, 1e-8), (1e-30, 1e-9)
-_PRECISE, _PRECISE_ALL_MEASURED = (1e-14, 1e-15), (1e-30, 1e-18)
+_NO_REGULARISATION = 1e-30
+
+
+class Accuracy(Enum):
+    """The regularisation `d` and `e`, and `e` when no variable is weak and `d` is not needed.
+
+    Rounding stays harmless while `d * e` is well above the precision of the arithmetic.
+    """
+
+    QUICK = (1e-6, 1e-8, 1e-9)
+    # For steps that must tell nearly dependent equations apart.
+    CAREFUL = (1e-8, 1e-18, 1e-18)
+    # For statistics.
+    EXACT = (1e-14, 1e-15, 1e-18)
 
 
 class System:
@@ -53,13 +65,22 @@ class System:
 
 @dataclass(frozen=True)
 class Task:
-    """One least-squares problem on a system. `typical` is a positive size for each variable."""
+    """One least-squares problem on a system. `typical` is a positive size for each variable.
+
+    `damping` resists each variable's steps as a reading at its current value would. It moves no optimum.
+    """
 
     system: System
     objective: Objective
     lower: Floats
     upper: Floats
     typical: Floats
+    damping: Floats | float = 0.0
+
+    @property
+    def loose(self) -> Mask:
+        """The variables of nonlinear terms that no reading holds in place."""
+        return self.system.functions.nonlinear_variables & (self.objective.information == 0) & (self.lower < self.upper)
 
 
 class Scaled:
@@ -69,12 +90,13 @@ class Scaled:
         f = task.system.functions
         self.task = task
         self.point = point
-        self.scale = task.system.scaler.scales(point, task.objective.information, task.typical) if scale is None else scale
+        information = task.objective.information + task.damping
+        self.scale = task.system.scaler.scales(point, information, task.typical) if scale is None else scale
         jacobian = point.jacobian * self.scale[f.columns]
         norm = np.sqrt(totals(f.rows, jacobian * jacobian, f.count))
         self.row_scale = np.where(norm > 0, norm, np.where(point.magnitude > 0, point.magnitude, 1.0))
         self.jacobian = jacobian / self.row_scale[f.rows]
-        self.weight = task.objective.information * self.scale**2
+        self.weight = information * self.scale**2
 
     def times(self, step: Floats) -> Floats:
         f = self.task.system.functions
@@ -100,18 +122,15 @@ class Step(NamedTuple):
 class Linearisation:
     """The factorised system at a scaled point, with the `held` variables taken out."""
 
-    def __init__(self, scaled: Scaled, held: Mask, precise: bool) -> None:
+    def __init__(self, scaled: Scaled, held: Mask, accuracy: Accuracy = Accuracy.EXACT) -> None:
         system, objective = scaled.task.system, scaled.task.objective
         self.scaled = scaled
         self.held = held
-        self.precise = precise
+        self.accuracy = accuracy
         self._holds_any = bool(held.any())
         self.weak = (scaled.weight < _WEAK_WEIGHT) & ~held
         self.has_weak = bool(self.weak.any())
-        if self.has_weak:
-            self.d, self.e = _PRECISE if precise else _QUICK
-        else:
-            self.d, self.e = _PRECISE_ALL_MEASURED if precise else _QUICK_ALL_MEASURED
+        self.d, self.e = accuracy.value[:2] if self.has_weak else (_NO_REGULARISATION, accuracy.value[2])
         weight, jacobian, free_scale = scaled.weight, scaled.jacobian, scaled.scale
         if self._holds_any:
             weight, free_scale = np.where(held, 1.0, weight), np.where(held, 0.0, free_scale)
@@ -119,7 +138,7 @@ class Linearisation:
         # Zero where held, so that it also blanks those variables out of any result.
         self.free_scale = free_scale
         blocks = Blocks(weight, objective.scaled_coupling(free_scale), jacobian, self.d, self.e)
-        self.factor = (PreciseFactor if precise else QuickFactor)(system.pattern_for(self.weak), blocks)
+        self.factor = (QuickFactor if accuracy is Accuracy.QUICK else PreciseFactor)(system.pattern_for(self.weak), blocks)
 
     def null_part(self, vector: Floats) -> Floats:
         """Keeps what no equation or reading determines, and shrinks the rest by `d` times its variance."""
@@ -137,12 +156,13 @@ class Linearisation:
             change = change + move
 
         def slope() -> Floats:
-            return scale * objective.gradient(x + scale * change) + scaled.transposed_times(multipliers)
+            gradient = objective.gradient(x + scale * change) + scaled.task.damping * scale * change
+            return scale * gradient + scaled.transposed_times(multipliers)
 
-        if not self.precise:
+        if self.accuracy is Accuracy.QUICK:
             extra, extra_multipliers = self.factor.solve(np.where(self.held, 0.0, -slope()), target - scaled.times(change))
             change, multipliers = change + extra, multipliers + extra_multipliers
-        elif self.has_weak:
+        elif self.has_weak and self.accuracy is Accuracy.EXACT:
             # Rounding in the Jacobian, divided by so small a d, would send the unobservable variables wandering.
             change = change - self.null_part(np.where(self.held, 0.0, change))
         return Step(change, multipliers, slope() if self._holds_any else np.zeros(len(x)))

@@ -14,6 +14,10 @@ from dr_pyomo.numerics.linearisation import Linearisation
 _MOST_OWED = 1e-3
 _MOST_OWED_BY_PROBE = 1e-6
 _ROUNDING_IN_NULL_SPACE = 1e-9
+# Scaled. A null vector gives some variable at least 1/(n d), which is far more.
+_DOUBTFUL_VARIANCE = 1e6
+# In a nonlinear term, a first-order sigma this many times the variable's size says nothing.
+_MOST_SIGMAS_PER_SIZE = 1e3
 _LEAST_REDUNDANCY = 1e-12
 _PROBE_MARGIN = 1e4
 _PROBES = 2
@@ -44,11 +48,14 @@ class Uncertainty:
     def unobservable(self) -> Mask:
         lin = self.linearisation
         owed = lin.d * self._diagonal
-        # A null vector of unit length has at least 1/n of its square in one variable.
-        if owed.max(initial=0.0) < 0.5 * min(_MOST_OWED, 1 / len(owed)):
+        if self._diagonal.max(initial=0.0) < _DOUBTFUL_VARIANCE:
             return np.zeros(len(owed), dtype=bool)
         null = np.max([lin.null_part(probe) ** 2 for probe in self._probes], axis=0)
         found = (owed > _MOST_OWED) | (null > np.maximum(_MOST_OWED_BY_PROBE * owed, _ROUNDING_IN_NULL_SPACE**2))
+        task = lin.scaled.task
+        size = np.maximum(np.abs(lin.scaled.point.x), task.typical)
+        boundless = (self._diagonal > _DOUBTFUL_VARIANCE) & (self.variance > (_MOST_SIGMAS_PER_SIZE * size) ** 2)
+        found |= boundless & task.system.functions.nonlinear_variables
         return found & (self.objective.information == 0) & ~lin.held
 
     @cached_property
@@ -71,10 +78,12 @@ class Uncertainty:
         """For each sensor, the redundancy that rounding and the regularisation alone could give it."""
         lin, objective = self.linearisation, self.objective
         columns = objective.layout.columns
+        # Whatever keeps the degrees of freedom from a whole number may all sit on one sensor.
+        least = _LEAST_REDUNDANCY + min(2 * abs(self.redundancy_trace - round(self.redundancy_trace)), _MOST_OWED)
         if not lin.has_weak:
-            return np.full(len(columns), _LEAST_REDUNDANCY)
+            return np.full(len(columns), least)
         spurious = np.max([probe[columns] ** 2 for probe in self._probes], axis=0) / lin.d
-        return _LEAST_REDUNDANCY + np.minimum(
+        return least + np.minimum(
             _PROBE_MARGIN * spurious * objective.precision * lin.free_scale[columns] ** 2, _MOST_OWED
         )
 

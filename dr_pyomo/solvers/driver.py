@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from dr_pyomo.errors import SolveError, require_choice
-from dr_pyomo.numerics.arrays import Floats
+from dr_pyomo.numerics.arrays import Floats, Mask
 from dr_pyomo.numerics.linearisation import Scaled, System, Task
 from dr_pyomo.numerics.objective import Objective
+from dr_pyomo.numerics.uncertainty import Uncertainty
 from dr_pyomo.solvers import conflicts, gauss_newton, ipopt, starts
 from dr_pyomo.solvers.solution import Solution
 
@@ -19,6 +20,11 @@ _OTHER_STARTS = 4
 _PRICES = (1e3, 1e5, 1e8)
 _NEARLY_FEASIBLE = 1e-5
 _SAME_FIT = 1e-6
+_COLLAPSE = 0.02
+_OPENING_FREEDOMS = (0.1, 0.3, 1.0)
+_REVIVING_FREEDOMS = (0.01, 0.01, 0.03, 0.03, 0.1, 0.1, 0.3, 0.3, 0.5)
+# In a larger plant each new start is trapped somewhere else, so trying several gains nothing.
+_LARGEST_TO_RESTART = 500
 
 
 class Driver:
@@ -50,12 +56,15 @@ class Driver:
             if not functions.at(start).is_finite():
                 continue
             evaluable = start if evaluable is None else evaluable
-            solution = gauss_newton.solve(task, start) if self._fast else None
+            opened = gauss_newton.approach(task, start, task.loose, _OPENING_FREEDOMS) if task.loose.any() else start
+            solution = gauss_newton.solve(task, opened, warm=True) if self._fast else None
             if solution is None and (best is None or not self._fast):
-                solution = self._through_ipopt(task, start)
+                solution = self._through_ipopt(task, opened)
+            if solution is not None:
+                solution = self._revived(solution, start)
             if solution is not None and (best is None or solution.chi2 < best.chi2 - _SAME_FIT * (1 + best.chi2)):
                 best = solution
-            if best is not None and not _may_be_trapped(best):
+            if best is not None and not (functions.size <= _LARGEST_TO_RESTART and _may_be_trapped(best)):
                 break
         if best is not None:
             return best
@@ -65,6 +74,27 @@ class Driver:
             "the solver did not converge from any start. Look for a reading that is far off or in the wrong unit, "
             "and give the unmeasured variables bounds or starting values."
         )
+
+    def _revived(self, solution: Solution, start: Floats) -> Solution:
+        """An optimum at which unmeasured flows still run, if `solution` stopped some with no meter to say so.
+
+        Zero flow closes any balance, so it fits analysers that differ slightly better than the truth does.
+        """
+        task = solution.task
+        collapsed = _collapsed(solution, start)
+        if not collapsed.any():
+            return solution
+        x = gauss_newton.approach(task, np.where(collapsed, start, solution.x), collapsed, _REVIVING_FREEDOMS)
+        other = gauss_newton.solve(task, x, warm=True)
+        if other is None or _collapsed(other, start).sum() >= collapsed.sum():
+            # Next to the branch of zero flow, undamped steps can be unstable.
+            damped = gauss_newton.restrained(task, task.system.functions.at(x), collapsed, _REVIVING_FREEDOMS[-1])
+            other = gauss_newton.solve(damped, x, warm=True)
+            other = other and gauss_newton.project(task, other.x, solution.solver)
+        if other is None or _collapsed(other, start).sum() >= collapsed.sum():
+            return solution
+        unknown = Uncertainty(other.linearisation).unobservable[collapsed].any()
+        return replace(other, solver=solution.solver) if unknown or other.chi2 <= solution.chi2 + _SAME_FIT else solution
 
     def _through_ipopt(self, task: Task, start: Floats) -> Solution | None:
         functions = self.system.functions
@@ -87,8 +117,10 @@ class Driver:
         return None
 
 
+def _collapsed(solution: Solution, start: Floats) -> Mask:
+    return solution.task.loose & (np.abs(solution.x) < _COLLAPSE * np.abs(start))
+
+
 def _may_be_trapped(solution: Solution) -> bool:
     """Whether an unmeasured variable of a nonlinear term presses on a bound, as it does at most false optima."""
-    task = solution.task
-    free = task.system.functions.nonlinear_variables & (task.objective.information == 0) & (task.lower < task.upper)
-    return bool((solution.binding & free).any())
+    return bool((solution.binding & solution.task.loose).any())

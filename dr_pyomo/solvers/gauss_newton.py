@@ -3,13 +3,14 @@
 It returns only a point at which the optimality conditions hold, and None otherwise.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from dr_pyomo.numerics.arrays import Floats, Mask
+from dr_pyomo.numerics.arrays import Floats, Mask, totals
 from dr_pyomo.numerics.functions import Point
-from dr_pyomo.numerics.linearisation import Linearisation, Scaled, Step, Task
+from dr_pyomo.numerics.linearisation import Accuracy, Linearisation, Scaled, Step, Task
 from dr_pyomo.solvers.solution import Solution
 
 NAME = "gauss_newton"
@@ -20,14 +21,13 @@ _CHANGES_BEFORE_CAUTION = 6
 _MOST_HALVINGS = 20
 # Steps are in scaled units, that is, in standard deviations.
 _CONVERGED_STEP = 1e-5
+_NEGLIGIBLE_STEP = 3e-4
 _TRUSTED_STEP = 1e-2
 _ON_BOUND = 1e-10
 _PRESSING = 1e-6
 _TRICKLE = 1e-4
 _ROUNDING = 8 * np.finfo(float).eps
 _FEASIBLE = 1e-11
-_EARLY_ITERATIONS = 3
-_EARLY_SHARE_OF_ROOM = 0.9
 
 
 def is_feasible(scaled: Scaled, point: Point) -> bool:
@@ -54,31 +54,71 @@ def _iterate(task: Task, start: Floats, warm: bool, kept_at_lower: Mask) -> Solu
     if not point.is_finite():
         return None
     steps = _BoundedSteps(task, point.x if warm else None, kept_at_lower)
-    precise = functions.is_linear
-    scale = None
-    previous = np.inf
-    for iteration in range(_MOST_ITERATIONS):
+    accuracy = Accuracy.EXACT if functions.is_linear else Accuracy.QUICK
+    scale, previous = None, np.inf
+    for _ in range(_MOST_ITERATIONS):
         scaled = Scaled(task, point, scale)
-        early = not warm and not functions.is_linear and iteration < _EARLY_ITERATIONS
-        step = steps.take(scaled, precise, early)
+        step = steps.take(scaled, accuracy)
         if step is None:
             return None
-        size = float((np.abs(step.change) - _ROUNDING * np.abs(point.x) / scaled.scale).max(initial=0.0))
+        size = _size(scaled, step.change)
         reached = _line_search(scaled, step, trusted=functions.is_linear or size < _TRUSTED_STEP)
         if reached is None:
             return None
-        if size < _CONVERGED_STEP and precise and not steps.held_back:
-            if is_feasible(scaled, point) and is_feasible(scaled, reached):
+        if size < _CONVERGED_STEP and is_feasible(scaled, reached):
+            if accuracy is Accuracy.EXACT and is_feasible(scaled, point):
                 return Solution(reached, steps.binding(step), steps.linearisation, NAME)
-            if previous < _CONVERGED_STEP**2:
-                return None
-        # The precise factorisation is needed at the end in any case, so it may as well make the last step.
-        rate = min(1.0, size / previous) if 0 < previous < np.inf else 1.0
-        stalled = size < _TRUSTED_STEP and rate > 0.9 and previous < np.inf
-        precise = precise or stalled or (size * max(rate, size, 0.01) < _CONVERGED_STEP / 2 and not steps.held_back)
+            if accuracy is not Accuracy.EXACT and (solution := _verified(Scaled(task, reached), steps, step)):
+                return solution
+        if accuracy is Accuracy.QUICK:
+            rate = min(1.0, size / previous) if 0 < previous < np.inf else 1.0
+            if not steps.linearisation.has_weak and size * max(rate, 0.01) < _CONVERGED_STEP:
+                # The statistics need the exact factorisation in any case, so it may as well make the last step.
+                accuracy = Accuracy.EXACT
+            elif size < _CONVERGED_STEP / 100 or (size < _TRUSTED_STEP and previous < np.inf and 0.9 < size / previous < 1.01):
+                accuracy = Accuracy.CAREFUL
+        elif max(size, previous) < _CONVERGED_STEP**2:
+            return None
         scale = scaled.scale if functions.is_linear or size < 1 else None
         point, previous = reached, size
     return None
+
+
+def _size(scaled: Scaled, change: Floats) -> float:
+    return float((np.abs(change) - _ROUNDING * np.abs(scaled.point.x) / scaled.scale).max(initial=0.0))
+
+
+def _verified(scaled: Scaled, steps: "_BoundedSteps", last: Step) -> Solution | None:
+    """A solution, unless a direction too flat for the regularised steps would still move a reading's estimate."""
+    exact = Linearisation(scaled, steps.linearisation.held)
+    if _size(scaled, exact.step(scaled).change * np.sqrt(np.minimum(scaled.weight, 1.0))) > _NEGLIGIBLE_STEP:
+        return None
+    return Solution(scaled.point, steps.binding(last), exact, NAME)
+
+
+def approach(task: Task, start: Floats, damped: Mask, freedoms: Sequence[float]) -> Floats:
+    """One step for each freedom: the share of its value by which a `damped` variable moves as a reading does by sigma.
+
+    Undamped, a rough first step can send a flow to zero. Its stream then leaves every balance, and may never return.
+    """
+    point = task.system.functions.at(start)
+    steps = _BoundedSteps(task, None, np.zeros(len(start), dtype=bool))
+    for freedom in freedoms:
+        scaled = Scaled(restrained(task, point, damped, freedom), point)
+        step = steps.take(scaled, Accuracy.QUICK)
+        if step is None or (reached := _line_search(scaled, step, trusted=False)) is None:
+            break
+        point = reached
+    return point.x
+
+
+def restrained(task: Task, point: Point, damped: Mask, freedom: float) -> Task:
+    """`task` with damping. A variable whose equations are far from closed is left free enough to close them."""
+    scaled, f = Scaled(task, point), task.system.functions
+    misfit = totals(f.columns, np.abs(scaled.jacobian * (point.residual / scaled.row_scale)[f.rows]), f.size)
+    reach = np.maximum(np.maximum(np.abs(point.x), misfit * scaled.scale), _ON_BOUND * scaled.scale)
+    reach = np.minimum(reach, task.upper - task.lower)
+    return replace(task, damping=np.divide(1.0, (freedom * reach) ** 2, out=np.zeros(f.size), where=damped))
 
 
 def project(task: Task, start: Floats, solver: str) -> Solution | None:
@@ -91,8 +131,8 @@ def project(task: Task, start: Floats, solver: str) -> Solution | None:
         scaled = Scaled(task, point)
         near = np.minimum(point.x - task.lower, task.upper - point.x) <= _PRESSING * scaled.scale
         if is_feasible(scaled, point):
-            return Solution(point, near, Linearisation(scaled, near, precise=True), solver)
-        factor = Linearisation(scaled, near, precise=False).factor
+            return Solution(point, near, Linearisation(scaled, near), solver)
+        factor = Linearisation(scaled, near, Accuracy.QUICK).factor
         change, _ = factor.solve(np.zeros(functions.size), -point.residual / scaled.row_scale)
         point = _moved(scaled, change)
     return None
@@ -106,9 +146,7 @@ class _BoundedSteps:
         self._pinned = (task.lower == task.upper) | kept_at_lower
         self._at_lower = self._pinned if warm_start is None else warm_start <= task.lower
         self._at_upper = np.zeros(len(task.lower), dtype=bool) if warm_start is None else warm_start >= task.upper
-        self._loose = task.system.functions.nonlinear_variables & (task.objective.information == 0)
         self._last: Linearisation | None = None
-        self.held_back = False
 
     @property
     def linearisation(self) -> Linearisation:
@@ -118,30 +156,25 @@ class _BoundedSteps:
     def binding(self, step: Step) -> Mask:
         return self.linearisation.held & (np.abs(step.slope) > _PRESSING)
 
-    def _linearise(self, scaled: Scaled, held: Mask, precise: bool) -> Linearisation:
+    def _linearise(self, scaled: Scaled, held: Mask, accuracy: Accuracy) -> Linearisation:
         last = self._last
         if last is None or not self._task.system.functions.is_linear or not np.array_equal(last.held, held):
-            last = self._last = Linearisation(scaled, held, precise)
+            last = self._last = Linearisation(scaled, held, accuracy)
         return last
 
-    def take(self, scaled: Scaled, precise: bool, early: bool) -> Step | None:
+    def take(self, scaled: Scaled, accuracy: Accuracy) -> Step | None:
         x = scaled.point.x
         down, up = (self._task.lower - x) / scaled.scale, (self._task.upper - x) / scaled.scale
-        if early:
-            # A flow sent to zero by a rough first step takes its stream out of every balance, and may never return.
-            share = np.where(self._loose, _EARLY_SHARE_OF_ROOM, 1.0)
-            down, up = share * down, share * up
         for change in range(_MOST_ACTIVE_SET_CHANGES):
             held = self._at_lower | self._at_upper
             move = np.where(self._at_lower, down, np.where(self._at_upper, up, 0.0)) if held.any() else None
-            step = self._linearise(scaled, held, precise).step(scaled, move)
+            step = self._linearise(scaled, held, accuracy).step(scaled, move)
             if not np.isfinite(step.change).all():
                 return None
             below, above = ~held & (step.change < down - _ON_BOUND), ~held & (step.change > up + _ON_BOUND)
             pull = np.where(self._at_lower, -step.slope, step.slope) * (held & ~self._pinned)
             released = pull > _PRESSING / 100
             if not (below.any() or above.any() or released.any()):
-                self.held_back = early and bool((held & self._loose & (move != 0)).any())
                 return step
             if change >= _CHANGES_BEFORE_CAUTION:
                 # Changing everything at once can cycle, so now only the worst offender changes.

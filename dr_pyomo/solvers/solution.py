@@ -11,7 +11,7 @@ from dr_pyomo.numerics.linearisation import Linearisation, Scaled, Task
 class Solution:
     """A feasible optimum. `binding` marks the variables that press on a bound.
 
-    `linearisation` is at the optimum, or so near that no statistic can tell.
+    `linearisation` is exact, and at the optimum or so near that no statistic can tell.
     """
 
     point: Point

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from dr_pyomo.numerics.arrays import Floats, Indices, totals
-from dr_pyomo.numerics.linearisation import Linearisation, Scaled, Task
+from dr_pyomo.numerics.linearisation import Accuracy, Linearisation, Scaled, Task
 from dr_pyomo.numerics.problem import Problem
 
 # Equal guesses make a symmetric point, where equations that are independent everywhere else can look dependent.
@@ -82,7 +82,7 @@ def prepared(task: Task, guesses: Floats) -> Floats:
     if functions.nonlinear_rows.all() or (task.objective.information > 0).all():
         return x
     scaled = Scaled(task, functions.without_rows(functions.at(x), functions.nonlinear_rows))
-    change = Linearisation(scaled, task.lower == task.upper, precise=False).step(scaled).change
+    change = Linearisation(scaled, task.lower == task.upper, Accuracy.QUICK).step(scaled).change
     moved = _inside(task, x + scaled.scale * change)
     return moved if functions.at(moved).is_finite() else x
 
