@@ -72,16 +72,24 @@ def network(nodes: int, seed: int = 0, reach: int = 8, header_streams: int = 0) 
         fed = rng.uniform(10, 50, len(links)) * ~inner
         linking = inner & (destination != OUTSIDE)
         passed = sp.csc_array((share[linking], (destination[linking], source[linking])), (nodes, nodes))
-        through = spsolve(sp.eye_array(nodes, format="csc") - passed, np.bincount(destination[~inner], fed[~inner], nodes))
+        through = spsolve(
+            sp.eye_array(nodes, format="csc") - passed, np.bincount(destination[~inner], fed[~inner], nodes)
+        )
         amounts[:, component] = fed + share * np.atleast_1d(through)[source]
     flow = amounts.sum(axis=1)
     return Network(nodes, source, destination, flow, amounts / flow[:, None])
 
 
-def instrumented(truth: dict[str, float], seed: int = 0, unmeasured: float = 0.0, share: float = 0.02) -> list[dr.Sensor]:
+def instrumented(
+    truth: dict[str, float], seed: int = 0, unmeasured: float = 0.0, share: float = 0.02
+) -> list[dr.Sensor]:
     """A sensor, tagged with its variable's name, on all but a share of the variables."""
     kept = np.random.default_rng(seed).random(len(truth)) >= unmeasured
-    return [dr.Sensor(name, name, share * abs(value)) for (name, value), keep in zip(truth.items(), kept, strict=True) if keep]
+    return [
+        dr.Sensor(name, name, share * abs(value))
+        for (name, value), keep in zip(truth.items(), kept, strict=True)
+        if keep
+    ]
 
 
 def noisy(sensors: list[dr.Sensor], truth: dict[str, float], seed: int = 0, level: float = 1.0) -> dict[str, float]:

@@ -25,7 +25,9 @@ class CasadiPeer:
         incidence = ca.DM(sp.csc_matrix(plant.incidence()))
         balances = ca.vertcat(incidence @ flow, *(incidence @ (flow * fraction) for fraction in fractions))
         problem = {"x": x, "p": readings, "f": ca.sumsqr((x[measured.tolist()] - readings) / sigma) / 2, "g": balances}
-        self._solver = ca.nlpsol("peer", "ipopt", problem, {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}})
+        self._solver = ca.nlpsol(
+            "peer", "ipopt", problem, {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+        )
         self._measured = measured
         self._upper = ca.DM(np.repeat([np.inf] + [1.0] * COMPONENTS, streams))
         self._start = np.repeat([np.median(plant.flow)] + [1 / 3] * COMPONENTS, streams)
@@ -65,12 +67,14 @@ def main() -> None:
         result = reconciler.solve(periods[period])
         return result.variables, result.sensors, result.balances, result.global_test
 
-    seconds = median_seconds({"own": with_all_statistics, "peer": lambda period: peer.solve(arrays[period])}, options.rounds)
+    seconds = median_seconds(
+        {"own": with_all_statistics, "peer": lambda period: peer.solve(arrays[period])}, options.rounds
+    )
     print(machine())
     print(f"{len(truth):,} variables, {len(sensors):,} sensors, simulated; solved by {first.solver}")
     print(f"largest difference between the answers: {gap:.1e} sigma")
     print(f"set-up and first solve: dr_pyomo {own_setup:.2f} s, CasADi {peer_setup:.2f} s")
-    print(f"repeated solve: dr_pyomo with all statistics {seconds['own']:.4f} s, CasADi values only {seconds['peer']:.4f} s")
+    print(f"repeated: dr_pyomo with all statistics {seconds['own']:.4f} s, CasADi values only {seconds['peer']:.4f} s")
     print(f"ratio: {seconds['peer'] / seconds['own']:.1f} times faster")
 
 

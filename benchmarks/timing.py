@@ -22,5 +22,7 @@ def median_seconds(contenders: dict[str, Callable[[int], object]], rounds: int) 
 def machine() -> str:
     details = Path("/proc/cpuinfo")
     lines = details.read_text().splitlines() if details.exists() else []
-    processor = next((line.split(":")[1].strip() for line in lines if line.startswith("model name")), platform.machine())
+    processor = next(
+        (line.split(":")[1].strip() for line in lines if line.startswith("model name")), platform.machine()
+    )
     return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}"

@@ -1,5 +1,6 @@
 """The public names. Everything else in the package is private."""
 
+from dr_pyomo.case.case import Case, load_case
 from dr_pyomo.errors import InputError, ReconciliationError, SolveError
 from dr_pyomo.estimation.reconciler import Reconciler, reconcile
 from dr_pyomo.estimation.result import Result
@@ -17,9 +18,11 @@ from dr_pyomo.flowsheet.units.separator import Separator
 from dr_pyomo.flowsheet.units.splitter import Splitter
 from dr_pyomo.flowsheet.units.tank import Tank
 from dr_pyomo.flowsheet.units.valve import Valve
+from dr_pyomo.studies.structure import Structure, check
 
 __all__ = [
     "CSTR",
+    "Case",
     "Compressor",
     "Flowsheet",
     "HeatExchanger",
@@ -35,8 +38,11 @@ __all__ = [
     "Separator",
     "SolveError",
     "Splitter",
+    "Structure",
     "Tank",
     "Unit",
     "Valve",
+    "check",
+    "load_case",
     "reconcile",
 ]

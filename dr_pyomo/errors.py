@@ -31,11 +31,14 @@ class SolveError(ReconciliationError):
 
 @contextmanager
 def located(place: str) -> Iterator[None]:
-    """Put `place` in front of the place of any InputError raised inside."""
+    """Put `place` in front of the place of any of our errors raised inside."""
     try:
         yield
     except InputError as error:
-        raise InputError(error.cause, f"{place}, {error.place}" if error.place else place) from error.__cause__
+        inner = "" if error.place == place else error.place
+        raise InputError(error.cause, f"{place}, {inner}" if inner else place) from error.__cause__
+    except SolveError as error:
+        raise SolveError(f"{place}: {error}") from None
 
 
 def quoted(text: object) -> str:

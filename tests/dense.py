@@ -42,7 +42,9 @@ def reference(model, sensors, readings, correlations=(), size=None):
     correlation = np.eye(len(used))
     for one, other, coefficient in correlations:
         if one in tags and other in tags:
-            correlation[tags.index(one), tags.index(other)] = correlation[tags.index(other), tags.index(one)] = coefficient
+            correlation[tags.index(one), tags.index(other)] = correlation[tags.index(other), tags.index(one)] = (
+                coefficient
+            )
     whiten = np.linalg.inv(np.linalg.cholesky(correlation * np.outer(sigma, sigma)))
     picks = [names.index(s.variable) for s in used]
     left, values, right = np.linalg.svd(whiten @ free[picks])

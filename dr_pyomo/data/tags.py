@@ -46,7 +46,9 @@ class TagMatcher:
             else:
                 matched[tag] = value
         if not matched:
-            raise InputError(f"no tag is that of a sensor, {quoted(unknown[0])} for one. {suggestion(unknown[0], self.numbers)}")
+            raise InputError(
+                f"no tag is that of a sensor, {quoted(unknown[0])} for one. {suggestion(unknown[0], self.numbers)}"
+            )
         if unknown:
             unread = [tag for tag in self.numbers if tag not in matched]
             for position, spelling in enumerate(unknown[:_MOST_SUGGESTIONS]):

@@ -1,6 +1,6 @@
 """A model and its sensors, compiled together."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -27,7 +27,9 @@ def resolve(target: Any, namespace: Namespace) -> Any:
     if hasattr(target, "is_indexed") and target.is_indexed():
         raise InputError(f"{quoted(target.name)} is indexed. Name one of its members.")
     if not (hasattr(target, "is_numeric_type") and target.is_numeric_type() and target.is_potentially_variable()):
-        raise InputError(f"{quoted(target)} is not a variable. Give a variable's name, or a Pyomo variable or expression.")
+        raise InputError(
+            f"{quoted(target)} is not a variable. Give a variable's name, or a Pyomo variable or expression."
+        )
     return target
 
 
@@ -54,10 +56,16 @@ class CompiledPlant:
         self.problem = problem = compiler.problem()
         columns = np.array([place if place >= 0 else problem.own_count + ~place for place in places], dtype=np.int64)
         labels = [
-            sensor.variable.strip() if isinstance(sensor.variable, str) else problem.names[place] if place >= 0 else str(target)
+            sensor.variable.strip()
+            if isinstance(sensor.variable, str)
+            else problem.names[place]
+            if place >= 0
+            else str(target)
             for sensor, target, place in zip(sensors, targets, places, strict=True)
         ]
-        self.instruments = Instruments(sensors, labels, columns, np.array(conversions, dtype=float), correlations, problem)
+        self.instruments = Instruments(
+            sensors, labels, columns, np.array(conversions, dtype=float), correlations, problem
+        )
         self.system = System(problem, self.instruments.layout)
 
         self.sensor_names = Names("tag", self.instruments.tags)
@@ -87,6 +95,13 @@ class CompiledPlant:
         terms = Terms(column_of)
         terms.add_row(resolve(target, self._namespace))
         return Functions(terms, self.problem.size)
+
+    def kpi_functions(self, kpis: Mapping[str, Any] | None) -> dict[str, Functions]:
+        functions = {}
+        for name, expression in (kpis or {}).items():
+            with located(f"kpis.{name}"):
+                functions[name] = self.function_of(expression)
+        return functions
 
 
 def _checked(sensors: Iterable[Sensor]) -> list[Sensor]:

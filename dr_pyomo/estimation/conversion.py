@@ -101,7 +101,9 @@ class Converter:
             return target, 1.0, 0.0
         unit = measure(uom)
         if self._on_other_basis(target, unit):
-            return target.parent_block().flow_on_other_basis(), *unit.conversion_to(self._other_basis_unit(self._flow()))
+            return target.parent_block().flow_on_other_basis(), *unit.conversion_to(
+                self._other_basis_unit(self._flow())
+            )
         wanted = self._unit_for(target, unit)
         if wanted.dimension != unit.dimension:
             raise InputError(
@@ -142,8 +144,10 @@ class Converter:
             return None
         if not (all(abs(c) == 1 for c in linear.linear_coefs) or abs(sum(linear.linear_coefs) - 1) < 1e-12):
             return None
-        return measure("K") if _quantity(variables[0]) == "temperature" and "temperature" not in self._by_quantity else (
-            self.unit_of(variables[0])
+        return (
+            measure("K")
+            if _quantity(variables[0]) == "temperature" and "temperature" not in self._by_quantity
+            else (self.unit_of(variables[0]))
         )
 
     def unit_of(self, variable: Any) -> Measure | None:
@@ -154,4 +158,6 @@ class Converter:
             return None
         if declared or not (self._by_variable or self._by_quantity):
             return declared
-        return self._by_variable.get(id(variable)) or self._by_quantity.get(_quantity(variable) or "")
+        if (quantity := _quantity(variable)) == "temperature difference" and "temperature" in self._by_quantity:
+            return measure("K")
+        return self._by_variable.get(id(variable)) or self._by_quantity.get(quantity or "")

@@ -21,13 +21,17 @@ class Correlations:
         with located("correlations"):
             pairs = _checked(stated, tags)
             joined = np.array(list(pairs), dtype=np.int64).reshape(-1, 2)
-            self._groups = [group for group in connected_groups(len(tags), *joined.T) if len(group) > 1] if pairs else []
+            self._groups = (
+                [group for group in connected_groups(len(tags), *joined.T) if len(group) > 1] if pairs else []
+            )
             self._matrices = [_matrix(group, pairs, tags) for group in self._groups]
         triangles = [np.triu_indices(len(group), 1) for group in self._groups]
         none = [np.zeros(0, dtype=np.int64)]
         self.first = np.concatenate(none + [g[t[0]] for g, t in zip(self._groups, triangles, strict=True)])
         self.second = np.concatenate(none + [g[t[1]] for g, t in zip(self._groups, triangles, strict=True)])
-        self.coefficients = np.concatenate([np.zeros(0)] + [m[t] for m, t in zip(self._matrices, triangles, strict=True)])
+        self.coefficients = np.concatenate(
+            [np.zeros(0)] + [m[t] for m, t in zip(self._matrices, triangles, strict=True)]
+        )
 
     def inverse(self, sigma: Floats, trust: Floats) -> tuple[Floats, Floats]:
         """The inverse covariance, as its diagonal and its entries at the pairs.

@@ -38,10 +38,12 @@ class Snapshot:
 
     def objective(self, trust: Floats | None = None, bias: Floats | None = None) -> Objective:
         """Least squares, with each variance divided by `trust` and each reading corrected by `bias`."""
-        trust = self.usable * (1.0 if trust is None else trust)
+        trust = np.where(self.usable, 1.0 if trust is None else trust, 0.0)
         values = self.values if bias is None else self.values - bias
         instruments = self.instruments
-        return Objective(instruments.layout, np.where(trust > 0, values, 0.0), *instruments.correlations.inverse(self.sigma, trust))
+        return Objective(
+            instruments.layout, np.where(trust > 0, values, 0.0), *instruments.correlations.inverse(self.sigma, trust)
+        )
 
     def errors(self, x: Floats) -> Floats:
         """Reading less estimate, in the model's units."""
@@ -70,6 +72,7 @@ class Instruments:
         self._absolute, self._share = np.array([s.uncertainty() for s in sensors], dtype=float).reshape(-1, 2).T.copy()
         self._floor = np.array([sensor.min_sigma or 0.0 for sensor in sensors], dtype=float)
         self._weight = np.array([sensor.weight for sensor in sensors], dtype=float)
+        self.weighted = self._weight > 0
         ranges = [(-np.inf, np.inf) if sensor.range is None else sensor.range for sensor in sensors]
         self._lowest, self._highest = np.array(ranges, dtype=float).reshape(-1, 2).T.copy()
         self._inline = {sensor.tag: sensor.value for sensor in sensors if sensor.value is not None}
@@ -98,7 +101,7 @@ class Instruments:
         outside = (measured < lowest) | (measured > self._highest)
         if outside.any():
             notes.append(f"Set aside, being out of range: {self._named(outside)}.")
-        usable = ~np.isnan(measured) & ~outside & (self._weight > 0)
+        usable = ~np.isnan(measured) & ~outside & self.weighted
         values = np.where(usable, self.factor * measured + self.offset, 0.0)
         effective = np.divide(self.factor * sigma, np.sqrt(self._weight), out=np.ones(len(sigma)), where=usable)
         return Snapshot(self, measured, sigma, usable, values, effective, notes)
@@ -155,5 +158,7 @@ def _as_mapping(readings: Any) -> Mapping[Any, Any]:
     if getattr(readings, "ndim", None) != 1 or not hasattr(readings, "index"):
         raise InputError(f"give a dict or a Series from tag to value, not a {type(readings).__name__}.")
     if not readings.index.is_unique:
-        raise InputError(f"{listed(readings.index[readings.index.duplicated()])} appear twice. Keep one value for each.")
+        raise InputError(
+            f"{listed(readings.index[readings.index.duplicated()])} appear twice. Keep one value for each."
+        )
     return dict(zip(readings.index.tolist(), readings.tolist(), strict=True))

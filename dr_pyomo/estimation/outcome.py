@@ -23,5 +23,12 @@ class Outcome:
     def of_least_squares(cls, fit: Fit) -> "Outcome":
         test = fit.global_test
         return cls(
-            fit.solution, fit.spread, test.chi2 / 2, test, test, fit.measurement_tests, fit.redundant, fit.is_well_conditioned
+            fit.solution,
+            fit.spread,
+            test.chi2 / 2,
+            test,
+            test,
+            fit.measurement_tests,
+            fit.redundant,
+            fit.is_well_conditioned,
         )

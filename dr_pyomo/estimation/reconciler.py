@@ -4,13 +4,15 @@ import threading
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from dr_pyomo.errors import located, require_choice
+from dr_pyomo.errors import require_choice
 from dr_pyomo.estimation.compiled import CompiledPlant
 from dr_pyomo.estimation.fit import Fit
 from dr_pyomo.estimation.outcome import Outcome
 from dr_pyomo.estimation.result import Result
 from dr_pyomo.estimation.sensor import Sensor
 from dr_pyomo.solvers.driver import SOLVERS, Driver
+
+ESTIMATORS = ("auto", "wls")
 
 
 class Reconciler:
@@ -29,21 +31,18 @@ class Reconciler:
         self,
         model: Any,
         sensors: Iterable[Sensor],
-        estimator: str = "wls",
+        estimator: str = "auto",
         solver: str = "auto",
         *,
         correlations: Iterable[Sequence[Any]] = (),
         kpis: Mapping[str, Any] | None = None,
     ) -> None:
-        require_choice(estimator, ["wls"], "estimator")
+        require_choice(estimator, ESTIMATORS, "estimator")
         require_choice(solver, SOLVERS, "solver")
         self._estimator = estimator
         self._plant = plant = CompiledPlant(model, sensors, correlations)
         self._driver = Driver(plant.system, plant.instruments.guesser, solver)
-        self._kpis = {}
-        for name, expression in (kpis or {}).items():
-            with located(f"kpis.{name}"):
-                self._kpis[name] = plant.function_of(expression)
+        self._kpis = plant.kpi_functions(kpis)
         # The factorisation's workspace is shared between solves.
         self._lock = threading.Lock()
 
@@ -70,7 +69,7 @@ def reconcile(
     model: Any,
     sensors: Iterable[Sensor],
     readings: Any = None,
-    estimator: str = "wls",
+    estimator: str = "auto",
     solver: str = "auto",
     *,
     correlations: Iterable[Sequence[Any]] = (),

@@ -101,7 +101,9 @@ class Result:
     @cached_property
     def _balances(self) -> Table:
         problem = self._plant.problem
-        imbalance, sigma = nodal_tests(problem.functions, self._snapshot, self._outcome.solution.x, self._outcome.spread.pinned)
+        imbalance, sigma = nodal_tests(
+            problem.functions, self._snapshot, self._outcome.solution.x, self._outcome.spread.pinned
+        )
         imbalance, sigma = imbalance[problem.is_equation], sigma[problem.is_equation]
         return Table(self._plant.equation_names, imbalance=imbalance, sigma=sigma, test=np.abs(imbalance) / sigma)
 
@@ -169,7 +171,9 @@ class Result:
         slopes = [self._gradient(functions[number])[1][functions[number].columns] for number in known]
         for number in known:
             with_all = self._outcome.spread.covariance_with(self._gradient(functions[number])[1])
-            matrix[number, known] = [slope @ with_all[functions[other].columns] for other, slope in zip(known, slopes, strict=True)]
+            matrix[number, known] = [
+                slope @ with_all[functions[other].columns] for other, slope in zip(known, slopes, strict=True)
+            ]
         labels = [str(variable) for variable in variables]
         return pd.DataFrame((matrix + matrix.T) / 2, index=labels, columns=labels)
 

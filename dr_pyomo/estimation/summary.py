@@ -37,7 +37,10 @@ def _verdict(result: dict[str, Any]) -> list[str]:
         return ["No reading can be checked against another, so a faulty meter would not show."]
     if test["passed"]:
         return [f"The readings agree with the model ({_figures(test)})."]
-    lines = [f"The readings disagree with the model ({_figures(test)}), so the values may be further off than their sigmas say."]
+    lines = [
+        f"The readings disagree with the model ({_figures(test)}), "
+        "so the values may be further off than their sigmas say."
+    ]
     tests = {tag: sensor["test"] for tag, sensor in result["sensors"].items() if sensor["test"] is not None}
     limit = critical_value(len(tests))
     if failed := sorted((tag for tag in tests if tests[tag] > limit), key=lambda tag: -round(tests[tag], 4)):

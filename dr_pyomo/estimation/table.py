@@ -40,7 +40,9 @@ class Table:
 
         index = self._names.index.view()
         # Stating the type spares pandas a look at every string.
-        return pd.DataFrame({name: pd.Series(column, index, column.dtype) for name, column in self._columns.items()}, index)
+        return pd.DataFrame(
+            {name: pd.Series(column, index, column.dtype) for name, column in self._columns.items()}, index
+        )
 
     def records(self) -> dict[str, dict[str, Any]]:
         columns = [map(plain, np.asarray(column).tolist()) for column in self._columns.values()]

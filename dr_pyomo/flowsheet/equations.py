@@ -63,9 +63,7 @@ class _Parser:
 
     def __init__(self, text: str, names: Namespace) -> None:
         if len(text) > MAX_LENGTH:
-            raise InputError(
-                f"the text has {len(text):,} characters and the limit is {MAX_LENGTH:,}. Split it into several equations."
-            )
+            raise InputError(f"the text has {len(text):,} characters and the limit is {MAX_LENGTH:,}. Split it up.")
         self.text = text
         self.names = names
         self.tokens = [_Token(m.lastgroup or "", m[m.lastgroup or 0], m.start()) for m in _TOKEN.finditer(text)]
@@ -82,7 +80,9 @@ class _Parser:
 
     def fail(self, remedy: str) -> NoReturn:
         token = self.tokens[self.next]
-        found = "ends too soon" if token.kind == "end" else f"has {quoted(token.text)} at character {token.position + 1}"
+        found = (
+            "ends too soon" if token.kind == "end" else f"has {quoted(token.text)} at character {token.position + 1}"
+        )
         raise InputError(f"{quoted(self.text)} {found}. {_HINTS.get(token.text, remedy)}")
 
     def finish(self) -> None:
@@ -145,7 +145,9 @@ class _Parser:
             if token.text not in _FUNCTIONS:
                 raise InputError(f"there is no function {quoted(token.text)}. {suggestion(token.text, _FUNCTIONS)}")
             return self.apply(_FUNCTIONS[token.text], self.bracketed())
-        name = token.text if token.text in self.names else re.sub(r"""['"]|(?<=[\[,])\s+|\s+(?=[\],])""", "", token.text)
+        name = (
+            token.text if token.text in self.names else re.sub(r"""['"]|(?<=[\[,])\s+|\s+(?=[\],])""", "", token.text)
+        )
         found = self.names.find(name)
         return float(found) if isinstance(found, int) else found
 

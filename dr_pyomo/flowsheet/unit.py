@@ -115,7 +115,9 @@ class Unit(ScalarBlock):
     def add_component_balances(self, made: Mapping[str, Any] | None = None, total_made: Any = 0) -> None:
         """Add `in + made = out` for the total flow and for each component."""
         inlets, outlets, made = self.inlets, self.outlets, made or {}
-        self.total_balance = Constraint(expr=sum(s.flow for s in inlets) + total_made - sum(s.flow for s in outlets) == 0)
+        self.total_balance = Constraint(
+            expr=sum(s.flow for s in inlets) + total_made - sum(s.flow for s in outlets) == 0
+        )
         self.add_equations(
             "component_balance",
             {
@@ -139,7 +141,11 @@ class Unit(ScalarBlock):
     def add_same_composition(self, origin: Stream, streams: Sequence[Stream], prefix: str = "") -> None:
         self.add_equations(
             f"{prefix}same_fraction",
-            {(s.label, c): origin.fraction[c] - s.fraction[c] == 0 for s in streams for c in self.properties.components},
+            {
+                (s.label, c): origin.fraction[c] - s.fraction[c] == 0
+                for s in streams
+                for c in self.properties.components
+            },
         )
 
     def add_same_temperature(self, origin: Stream, streams: Sequence[Stream]) -> None:

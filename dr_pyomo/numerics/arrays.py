@@ -30,6 +30,8 @@ def connected_groups(size: int, first: Indices, second: Indices) -> list[Indices
     """The items `0..size-1`, grouped by the links between `first` and `second`."""
     from scipy.sparse import coo_array, csgraph
 
-    count, labels = csgraph.connected_components(coo_array((np.ones(len(first)), (first, second)), shape=(size, size)), directed=False)
+    count, labels = csgraph.connected_components(
+        coo_array((np.ones(len(first)), (first, second)), shape=(size, size)), directed=False
+    )
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.searchsorted(labels[order], np.arange(1, count))) if size else []

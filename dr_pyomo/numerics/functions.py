@@ -173,9 +173,9 @@ class Functions:
             if not hasattr(self._workspaces, "buffer"):
                 self._workspaces.buffer = self._terms.buffer()
             buffer, evaluate = self._workspaces.buffer
-            buffer.set_arg(0, memoryview(parts))
-            buffer.set_res(0, memoryview(parts[self.size :]))
-            buffer.set_res(1, memoryview(slopes))
+            buffer.set_arg(0, parts.data)
+            buffer.set_res(0, parts[self.size :].data)
+            buffer.set_res(1, slopes.data)
             evaluate()
         jacobian = self._entry_sums @ slopes
         with np.errstate(invalid="ignore", over="ignore"):

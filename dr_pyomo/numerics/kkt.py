@@ -68,7 +68,11 @@ class Pattern:
         keys, self._entry_of = np.unique(np.maximum(one, other) * size + np.minimum(one, other), return_inverse=True)
         entry_columns, entry_rows = np.divmod(keys, size)
         self._upper = sp.csc_matrix(
-            (np.where(entry_rows == entry_columns, 1.0, 0.0), entry_rows, np.searchsorted(entry_columns, np.arange(size + 1))),
+            (
+                np.where(entry_rows == entry_columns, 1.0, 0.0),
+                entry_rows,
+                np.searchsorted(entry_columns, np.arange(size + 1)),
+            ),
             shape=(size, size),
         )
         self._order_factor(entry_rows, entry_columns, len(coupled[0]))

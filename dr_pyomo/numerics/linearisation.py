@@ -138,7 +138,9 @@ class Linearisation:
         # Zero where held, so that it also blanks those variables out of any result.
         self.free_scale = free_scale
         blocks = Blocks(weight, objective.scaled_coupling(free_scale), jacobian, self.d, self.e)
-        self.factor = (QuickFactor if accuracy is Accuracy.QUICK else PreciseFactor)(system.pattern_for(self.weak), blocks)
+        self.factor = (QuickFactor if accuracy is Accuracy.QUICK else PreciseFactor)(
+            system.pattern_for(self.weak), blocks
+        )
 
     def null_part(self, vector: Floats) -> Floats:
         """Keeps what no equation or reading determines, and shrinks the rest by `d` times its variance."""
@@ -160,7 +162,9 @@ class Linearisation:
             return scale * gradient + scaled.transposed_times(multipliers)
 
         if self.accuracy is Accuracy.QUICK:
-            extra, extra_multipliers = self.factor.solve(np.where(self.held, 0.0, -slope()), target - scaled.times(change))
+            extra, extra_multipliers = self.factor.solve(
+                np.where(self.held, 0.0, -slope()), target - scaled.times(change)
+            )
             change, multipliers = change + extra, multipliers + extra_multipliers
         elif self.has_weak and self.accuracy is Accuracy.EXACT:
             # Rounding in the Jacobian, divided by so small a d, would send the unobservable variables wandering.

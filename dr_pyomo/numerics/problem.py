@@ -86,7 +86,9 @@ class Compiler:
     def column_of(self, variable: Any, name: str | None = None) -> int:
         if (column := self.columns.get(id(variable))) is None:
             if name is None and variable.model() is not self._model:
-                raise InputError(f"{quoted(variable.name)} belongs to another model. Use this model's own, or its name.")
+                raise InputError(
+                    f"{quoted(variable.name)} belongs to another model. Use this model's own, or its name."
+                )
             column = self.columns[id(variable)] = len(self.variables)
             self.variables.append(variable)
             self._names.append(name or variable.name)
@@ -132,7 +134,9 @@ class Compiler:
             starts.append(math.nan)
         for name, (lower, upper) in zip(names, limits, strict=True):
             if not lower <= upper:
-                raise InputError(f"{quoted(name)} has a lower limit of {lower:g}, above its upper one of {upper:g}. Swap them.")
+                raise InputError(
+                    f"{quoted(name)} has a lower limit of {lower:g}, above its upper one of {upper:g}. Swap them."
+                )
         lowers, uppers = np.array(limits, dtype=float).reshape(-1, 2).T.copy()
         functions = Functions(self._terms, len(names))
         start = np.array(starts, dtype=float)

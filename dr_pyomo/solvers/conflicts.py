@@ -23,7 +23,7 @@ def undefined_at_start(task: Task, start: Floats) -> SolveError:
 
 
 def contradiction(ipopt: Ipopt, task: Task, start: Floats) -> SolveError | None:
-    """Name the equations and bounds that cannot hold together. They are those with a multiplier at the least violation."""
+    """Name the equations and bounds that cannot hold together: those with a multiplier at the least violation."""
     problem = task.system.problem
     scaled = Scaled(task, problem.functions.at(start))
     outcome = ipopt.run(scaled, price=1.0, fit=0.0)

@@ -94,7 +94,9 @@ class Driver:
         if other is None or _collapsed(other, start).sum() >= collapsed.sum():
             return solution
         unknown = Uncertainty(other.linearisation).unobservable[collapsed].any()
-        return replace(other, solver=solution.solver) if unknown or other.chi2 <= solution.chi2 + _SAME_FIT else solution
+        return (
+            replace(other, solver=solution.solver) if unknown or other.chi2 <= solution.chi2 + _SAME_FIT else solution
+        )
 
     def _through_ipopt(self, task: Task, start: Floats) -> Solution | None:
         functions = self.system.functions

@@ -40,7 +40,9 @@ def solve(task: Task, start: Floats, *, warm: bool = False) -> Solution | None:
     if solution is None:
         return None
     # An idle flow only tends to zero, and what is left of it would blur which variables are observable.
-    trickling = task.system.functions.nonlinear_variables & (task.lower == 0) & (solution.x < _TRICKLE * solution.scaled.scale)
+    trickling = (
+        task.system.functions.nonlinear_variables & (task.lower == 0) & (solution.x < _TRICKLE * solution.scaled.scale)
+    )
     if (solution.scaled.point.x[trickling] > 0).any():
         settled = _iterate(task, np.where(trickling, 0.0, solution.x), True, trickling)
         if settled is not None and settled.chi2 <= solution.chi2 + _TRICKLE:
@@ -75,7 +77,9 @@ def _iterate(task: Task, start: Floats, warm: bool, kept_at_lower: Mask) -> Solu
             if not steps.linearisation.has_weak and size * max(rate, 0.01) < _CONVERGED_STEP:
                 # The statistics need the exact factorisation in any case, so it may as well make the last step.
                 accuracy = Accuracy.EXACT
-            elif size < _CONVERGED_STEP / 100 or (size < _TRUSTED_STEP and previous < np.inf and 0.9 < size / previous < 1.01):
+            elif size < _CONVERGED_STEP / 100 or (
+                size < _TRUSTED_STEP and previous < np.inf and 0.9 < size / previous < 1.01
+            ):
                 accuracy = Accuracy.CAREFUL
         elif max(size, previous) < _CONVERGED_STEP**2:
             return None

@@ -48,7 +48,9 @@ class Ipopt:
         sizes = [n, n, n, n, len(one), m, 1]
         parameters = ca.MX.sym("parameters", sum(sizes))
         z, surplus, shortfall = ca.vertsplit(unknowns, [0, n, n + m, n + 2 * m])
-        centre, scale, slope, weight, coupling, row_scale, price = ca.vertsplit(parameters, np.cumsum([0, *sizes]).tolist())
+        centre, scale, slope, weight, coupling, row_scale, price = ca.vertsplit(
+            parameters, np.cumsum([0, *sizes]).tolist()
+        )
 
         def picked(vector: Any, positions: Any) -> Any:
             return ca.vec(vector[positions.tolist()]) if len(positions) else ca.MX(0, 1)

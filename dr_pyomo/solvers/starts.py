@@ -28,7 +28,10 @@ class Guesser:
         stems = {name: re.sub(r"[\d_]+", "", name) for name in set(own)}
         heads = {name: stem.partition("[")[0] for name, stem in stems.items()}
         roots = {name: head if len(head) > 3 else head[:1] for name, head in heads.items()}
-        self._kinships = [_labels(own + extra), *(_labels([k[name] for name in own] + extra) for k in (stems, heads, roots))]
+        self._kinships = [
+            _labels(own + extra),
+            *(_labels([k[name] for name in own] + extra) for k in (stems, heads, roots)),
+        ]
         self._noise = np.random.default_rng(0).uniform(-1, 1, problem.size)
 
     def usual_values(self, readings: Floats) -> Floats:

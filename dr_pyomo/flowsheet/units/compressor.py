@@ -7,9 +7,9 @@ from dr_pyomo.flowsheet.unit import Unit
 class Compressor(Unit):
     """Compresses an ideal gas with no loss of heat.
 
-        enthalpy in + power = enthalpy out
-        pressure_ratio = P_out / P_in
-        efficiency (T_out - T_in) = T_in (pressure_ratio ** ((k - 1) / k) - 1),  k = heat_capacity_ratio
+    enthalpy in + power = enthalpy out
+    pressure_ratio = P_out / P_in
+    efficiency (T_out - T_in) = T_in (pressure_ratio ** ((k - 1) / k) - 1),  k = heat_capacity_ratio
     """
 
     def __init__(
@@ -34,7 +34,9 @@ class Compressor(Unit):
         exponent = 1 - 1 / require_number(self._heat_capacity_ratio, "heat_capacity_ratio", above=1)
         # An estimate above 1 is a symptom worth seeing, so only a stated efficiency is held to it.
         most = None if self._efficiency is None else 1
-        efficiency = self.add_variable("efficiency", self._efficiency, bounds=(0, most), start=0.75, quantity="fraction")
+        efficiency = self.add_variable(
+            "efficiency", self._efficiency, bounds=(0, most), start=0.75, quantity="fraction"
+        )
         self.compression = Constraint(
             expr=efficiency * (outlet.kelvin() - inlet.kelvin()) - inlet.kelvin() * (ratio**exponent - 1) == 0
         )

@@ -60,7 +60,8 @@ class CSTR(Reactor):
         self.add_equations(
             "kinetics",
             {
-                r: self.extent[r] - volume * factors[r] * activity * self._arrhenius(energies[r]) * self._driving(r) == 0
+                r: self.extent[r] - volume * factors[r] * activity * self._arrhenius(energies[r]) * self._driving(r)
+                == 0
                 for r in self._reactions
             },
         )

@@ -38,7 +38,9 @@ class Reactor(Unit):
 
     def build(self) -> None:
         properties, reactions = self.properties, self._reactions
-        if not (isinstance(reactions, Mapping) and reactions and all(isinstance(r, Mapping) for r in reactions.values())):
+        if not (
+            isinstance(reactions, Mapping) and reactions and all(isinstance(r, Mapping) for r in reactions.values())
+        ):
             raise InputError('reactions must map each name to its coefficients, such as {"shift": {"A": -1, "B": 1}}.')
         yields = {name: self._yields(name) for name in reactions}
         self.extent = Var(list(reactions))

@@ -1,0 +1,3 @@
+from dr_pyomo.cli.main import main
+
+main()

@@ -1,0 +1,129 @@
+"""A case file, loaded."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from dr_pyomo.case.document import Document, read_document
+from dr_pyomo.case.model import Parameter, build_model
+from dr_pyomo.case.model_file import split_reference
+from dr_pyomo.case.sensors import sensors_from_file, sensors_from_table
+from dr_pyomo.data.numbers import MARKS
+from dr_pyomo.data.snapshot import read_snapshot
+from dr_pyomo.data.tags import TagMatcher
+from dr_pyomo.errors import InputError, listed, located, quoted, require_choice
+from dr_pyomo.estimation.reconciler import ESTIMATORS, Reconciler
+from dr_pyomo.estimation.sensor import Sensor
+from dr_pyomo.solvers.driver import SOLVERS
+from dr_pyomo.studies.structure import Structure, check
+
+
+@dataclass(repr=False)
+class Case:
+    """A plant, its sensors and one period's readings. `notes` says what its `files` held that was not used."""
+
+    files: list[Path]
+    name: str
+    model: Any
+    sensors: list[Sensor]
+    readings: dict[str, float]
+    correlations: Sequence[Sequence[Any]]
+    kpis: Mapping[str, str]
+    estimator: str
+    notes: list[str]
+
+    @property
+    def path(self) -> Path:
+        return self.files[0]
+
+    def reconciler(self, estimator: str | None = None, solver: str = "auto") -> Reconciler:
+        """Compile the case, with its own estimator unless another is given."""
+        estimator = self.estimator if estimator is None else estimator
+        require_choice(estimator, ESTIMATORS, "estimator")
+        require_choice(solver, SOLVERS, "solver")
+        with located(str(self.path)):
+            return Reconciler(
+                self.model, self.sensors, estimator, solver, correlations=self.correlations, kpis=self.kpis
+            )
+
+    def check(self) -> Structure:
+        """What the sensors can and cannot tell. If the case has readings, only the sensors that have one count."""
+        with located(str(self.path)):
+            return check(
+                self.model, self.sensors, self.readings or None, correlations=self.correlations, kpis=self.kpis
+            )
+
+    def __repr__(self) -> str:
+        return f"<Case {self.name!r}: {len(self.sensors)} sensors, {len(self.readings)} readings>"
+
+
+def load_case(
+    path: str | PathLike[str], readings: str | PathLike[str] | None = None, *, decimal: str | None = None
+) -> Case:
+    """Load a case file, or the `case.toml` of a folder. A file named by its `model` key is run as Python.
+
+    Args:
+        readings: A snapshot file to use in place of the case's own.
+        decimal: "." or ",", for tables whose numbers do not show which they use.
+    """
+    file = Path(path, "case.toml") if Path(path).is_dir() else Path(path)
+    with located(str(file)):
+        document = read_document(file)
+        decimal = decimal or document.decimal
+        if decimal not in (None, *MARKS):
+            raise InputError(f'decimal is {quoted(decimal)}. Give "." or ",".')
+        require_choice(document.estimator, ESTIMATORS, "estimator")
+        model = build_model(document, file.parent)
+        sensors = [] if isinstance(document.sensors, str) else sensors_from_table(document.sensors)
+    notes: list[str] = []
+    files = [file] + ([file.parent / split_reference(document.model)[0]] if document.model else [])
+    if isinstance(document.sensors, str):
+        files.append(table := file.parent / document.sensors)
+        with located(str(table)):
+            sensors = sensors_from_file(table, decimal, notes)
+
+    values = {sensor.tag: sensor.value for sensor in sensors if sensor.value is not None}
+    sensors = [sensor if sensor.value is None else replace(sensor, value=None) for sensor in sensors]
+    with located(str(file)):
+        priors = _priors(document, {sensor.tag for sensor in sensors})
+    source = Path(readings) if readings is not None else document.readings and file.parent / document.readings
+    if source:
+        files.append(source)
+        with located(str(source)):
+            sensors, values = _with_snapshot(source, decimal, sensors, values, notes)
+    name = document.name or (file.resolve().parent.name if file.name == "case.toml" else file.stem)
+    return Case(
+        files, name, model, sensors + priors, values, document.correlations, document.kpis, document.estimator, notes
+    )
+
+
+def _priors(document: Document, tags: set[str]) -> list[Sensor]:
+    """What is known of an uncertain parameter counts as a reading of it."""
+    priors = []
+    for name, entry in document.parameters.items():
+        parameter = Parameter.of(entry)
+        if parameter.sigma is not None:
+            with located(f"parameters.{name}"):
+                if name in tags:
+                    raise InputError("a sensor has this name as its tag. Rename one of them.")
+                try:
+                    priors.append(Sensor(name, name, parameter.sigma, value=parameter.value))
+                except InputError as error:
+                    raise InputError(error.cause) from None
+    return priors
+
+
+def _with_snapshot(
+    path: Path, decimal: str | None, sensors: list[Sensor], inline: dict[str, float], notes: list[str]
+) -> tuple[list[Sensor], dict[str, float]]:
+    snapshot = read_snapshot(path, decimal)
+    notes += snapshot.notes
+    matcher = TagMatcher([sensor.tag for sensor in sensors])
+    values = matcher.matched(snapshot.values, notes)
+    if kept := [tag for tag in inline if tag not in values]:
+        notes.append(f"Not in {path.name}, so the value in the case was used: {listed(kept)}.")
+    sigmas = {matcher.find(spelling): sigma for spelling, sigma in snapshot.sigmas.items()}
+    sensors = [replace(s, sigma=sigmas[s.tag], half_width_95=None) if s.tag in sigmas else s for s in sensors]
+    return sensors, {**inline, **values}

@@ -1,0 +1,67 @@
+"""The keys of a case file."""
+
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from dr_pyomo.case.arguments import built
+from dr_pyomo.data.text import read_text
+from dr_pyomo.errors import InputError, quoted
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Document:
+    format: int = FORMAT
+    name: str | None = None
+    readings: str | None = None
+    decimal: str | None = None
+    estimator: str = "auto"
+    model: str | None = None
+    equations: Sequence[Any] = ()
+    correlations: Sequence[Any] = ()
+    flowsheet: Mapping[str, Any] = field(default_factory=dict)
+    units: Mapping[str, Any] = field(default_factory=dict)
+    variables: Mapping[str, Any] = field(default_factory=dict)
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    sensors: Mapping[str, Any] | str = field(default_factory=dict)
+    kpis: Mapping[str, str] = field(default_factory=dict)
+
+
+def read_document(path: Path) -> Document:
+    text = read_text(path)
+    try:
+        table = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise _syntax_error(str(error), text) from None
+    except (RecursionError, ValueError):
+        raise InputError("a value is nested too deeply or has too many digits. Simplify it.") from None
+    stated = table.get("format", FORMAT)
+    if isinstance(stated, int) and stated != FORMAT:
+        raise InputError(
+            f"this version reads format {FORMAT}, not {stated}. Correct it, or upgrade dr_pyomo.", "format"
+        )
+    _refuse_swallowed_keys(table)
+    return built(Document, table)
+
+
+def _syntax_error(message: str, text: str) -> InputError:
+    cause, _, where = message.partition(" (at ")
+    number = re.match(r"line (\d+)", where)
+    line = text.split("\n")[int(number[1]) - 1].strip() if number else ""
+    remedy = "Put text in quotes, write decimals with a point, close each bracket, and give each key once."
+    shown = f" in {quoted(line)}" if line else ""
+    return InputError(f"this is not valid TOML ({cause.lower()}){shown}. {remedy}", where.rstrip(")"))
+
+
+def _refuse_swallowed_keys(table: Mapping[str, Any]) -> None:
+    """In TOML a key below a section's heading belongs to that section, which surprises newcomers."""
+    for section in ("flowsheet", "units", "variables", "parameters", "sensors", "kpis"):
+        entries = table.get(section)
+        for key in ("equations", "correlations", "readings", "sensors", "estimator", "model"):
+            if isinstance(entries, Mapping) and isinstance(entries.get(key), list | str):
+                raise InputError(f"{key} is below [{section}], so it belongs to it. Move it above the first section.")

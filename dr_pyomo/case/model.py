@@ -1,0 +1,162 @@
+"""The Pyomo model that a case file describes."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pyomo.environ import Constraint, Var
+
+from dr_pyomo.case.arguments import built, require_table
+from dr_pyomo.case.document import Document
+from dr_pyomo.case.model_file import model_from, split_reference
+from dr_pyomo.data.uom import measure
+from dr_pyomo.errors import InputError, located, quoted, require_choice, require_number
+from dr_pyomo.flowsheet.equations import parse_relation
+from dr_pyomo.flowsheet.names import Namespace, attribute_for
+from dr_pyomo.flowsheet.plant import Flowsheet
+from dr_pyomo.flowsheet.units import BUILT_IN
+
+_UNIT_TYPES = {re.sub(r"(?<=[a-z])(?=[A-Z])", "_", unit.__name__).lower(): unit for unit in BUILT_IN}
+
+
+@dataclass(frozen=True)
+class _Variable:
+    lb: float | None = None
+    ub: float | None = None
+    start: float | None = None
+    fixed: float | None = None
+    uom: str | None = None
+
+
+@dataclass(frozen=True)
+class _Equation:
+    text: str
+    name: str | None = None
+
+
+@dataclass(frozen=True)
+class Parameter:
+    value: float
+    sigma: float | str | None = None
+
+    @classmethod
+    def of(cls, entry: Any) -> "Parameter":
+        parameter = built(cls, entry if isinstance(entry, Mapping) else {"value": entry})
+        require_number(parameter.value, "value")
+        return parameter
+
+
+def build_model(document: Document, folder: Path) -> Any:
+    model = _flowsheet(document) if document.model is None else _from_python(document, document.model, folder)
+    known = Namespace.of(model)
+    for name, entry in document.variables.items():
+        with located(f"variables.{name}"):
+            _refuse_unquoted(name, entry, known)
+            stated = built(_Variable, require_table(entry, "{ lb = 0, start = 1 }, or {} for a free variable"))
+            _apply(stated, _variable(model, known, name))
+    for name, entry in document.parameters.items():
+        with located(f"parameters.{name}"):
+            _refuse_unquoted(name, entry, known)
+            _set_parameter(model, known, name, Parameter.of(entry))
+    _add_equations(model, document)
+    return model
+
+
+def _from_python(document: Document, reference: str, folder: Path) -> Any:
+    with located("model"):
+        if document.units or document.flowsheet:
+            raise InputError("model takes the place of [flowsheet] and [units]. Remove one or the other.")
+        file, function = split_reference(reference)
+        return model_from(folder / file, function)
+
+
+def _flowsheet(document: Document) -> Flowsheet:
+    with located("flowsheet"):
+        plant = built(Flowsheet, document.flowsheet)
+    for name, entry in document.units.items():
+        with located(f"units.{name}"):
+            arguments = dict(require_table(entry, '{ type = "node", inlets = ["S1"], outlets = ["S2"] }'))
+            if "type" not in arguments:
+                raise InputError(f"type is missing. Choose from {', '.join(_UNIT_TYPES)}.")
+            kind = str(arguments.pop("type"))
+            require_choice(kind, list(_UNIT_TYPES), "unit type")
+            unit, attribute = built(_UNIT_TYPES[kind], arguments), _free_attribute(plant, name)
+        plant.add_component(attribute, unit)
+    return plant
+
+
+def _free_attribute(model: Any, name: str) -> str:
+    attribute = attribute_for(model, name)
+    if not name.strip() or hasattr(model, attribute):
+        raise InputError(f"{quoted(name)} already names a stream, unit, variable or equation. Choose another name.")
+    return attribute
+
+
+def _refuse_unquoted(name: str, entry: Any, known: Namespace) -> None:
+    """TOML reads `S1.flow = ...` as a table called S1."""
+    for key in entry if isinstance(entry, Mapping) else ():
+        if f"{name}.{key}" in known:
+            raise InputError(f'a name with a point needs quotes. Write "{name}.{key}".')
+
+
+def _variable(model: Any, known: Namespace, name: str) -> Any:
+    if name in known or "." in name or "[" in name:
+        variable = known.find(name)
+        if not variable.is_variable_type():
+            raise InputError(f"{quoted(name)} is not a variable in the model. Make it a Var there.")
+        return variable
+    model.add_component(_free_attribute(model, name), variable := Var())
+    return variable
+
+
+def _apply(stated: _Variable, variable: Any) -> None:
+    if stated.lb is not None:
+        variable.setlb(None if stated.lb == -math.inf else require_number(stated.lb, "lb"))
+    if stated.ub is not None:
+        variable.setub(None if stated.ub == math.inf else require_number(stated.ub, "ub"))
+    lower, upper = -math.inf if variable.lb is None else variable.lb, math.inf if variable.ub is None else variable.ub
+    if lower > upper:
+        raise InputError(f"the lower bound, {lower:g}, is above the upper, {upper:g}. Correct one of them.")
+    if stated.start is not None and not variable.fixed:
+        variable.set_value(require_number(stated.start, "start"), skip_validation=True)
+    if stated.fixed is not None:
+        _fix(variable, require_number(stated.fixed, "fixed"))
+    if stated.uom is not None:
+        if variable.parent_component().is_indexed() or hasattr(variable.parent_block(), "quantity_of"):
+            raise InputError("this variable shares its unit of measure with others. Set uom under [flowsheet].")
+        variable.uom = measure(stated.uom).text
+
+
+def _fix(variable: Any, value: float) -> None:
+    if (variable.lb is not None and value < variable.lb) or (variable.ub is not None and value > variable.ub):
+        raise InputError(f"{value:g} is outside the variable's bounds, {variable.bounds}. Correct the value.")
+    variable.fix(value, skip_validation=True)
+
+
+def _set_parameter(model: Any, known: Namespace, name: str, parameter: Parameter) -> None:
+    existing = known.get(name, model.component(attribute_for(model, name)))
+    if parameter.sigma is None and getattr(existing, "is_parameter_type", bool)() and not existing.is_constant():
+        existing.set_value(parameter.value)
+        return
+    variable = existing if getattr(existing, "ctype", None) is Var else _variable(model, known, name)
+    if variable.is_indexed():
+        raise InputError(f"{quoted(name)} is indexed. Name one of its members.")
+    _fix(variable, parameter.value)
+    if parameter.sigma is not None:
+        variable.unfix()
+
+
+def _add_equations(model: Any, document: Document) -> None:
+    names = Namespace.of(model)
+    for number, entry in enumerate(document.equations, start=1):
+        with located(f"equations, entry {number}"):
+            equation = built(_Equation, entry if isinstance(entry, Mapping) else {"text": entry})
+            relation = parse_relation(equation.text, names)
+            # With its text as its name, an equation is recognised in any message.
+            name = equation.name or quoted(" ".join(equation.text.split()))[1:-1]
+            if equation.name is None and hasattr(model, name):
+                name = f"{name} (entry {number})"
+            model.add_component(_free_attribute(model, name), Constraint(expr=relation))

@@ -1,0 +1,115 @@
+"""The `dr-pyomo` command. Each command imports what it needs, so that `--help` is instant."""
+
+import io
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich.console import Console
+
+from dr_pyomo.errors import InputError, ReconciliationError, SolveError, located
+
+if TYPE_CHECKING:
+    from dr_pyomo.case.case import Case
+
+BAD_INPUT, NO_SOLUTION = 2, 3
+
+app = typer.Typer(
+    help="Reconcile plant readings: values that close every balance, and how sure each is.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+CaseArgument = Annotated[
+    Path, typer.Argument(metavar="CASE", help="A case file, its folder, or the name of a bundled example.")
+]
+ReadingsOption = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A table of tag and value, in place of the case's own.")
+]
+DecimalOption = Annotated[
+    str | None, typer.Option(metavar="MARK", help="The tables' decimal mark, if it is ambiguous.")
+]
+JsonOption = Annotated[str | None, typer.Option(metavar="FILE", help="Write everything as JSON; - is standard output.")]
+
+
+def _load(path: Path, readings: Path | None, decimal: str | None, output: str | None) -> "Case":
+    from dr_pyomo.case.case import load_case
+    from dr_pyomo.case.examples import bundled
+
+    case = load_case(path if path.exists() else bundled().get(str(path), path), readings, decimal=decimal)
+    if output is not None and Path(output).resolve() in [file.resolve() for file in case.files]:
+        raise InputError("this file is part of the case, and would be overwritten. Choose another name.", output)
+    return case
+
+
+@app.command()
+def reconcile(
+    case: CaseArgument,
+    readings: ReadingsOption = None,
+    estimator: Annotated[str | None, typer.Option(metavar="NAME", help="In place of the case's own.")] = None,
+    solver: Annotated[str, typer.Option(metavar="NAME", help="auto or ipopt.")] = "auto",
+    decimal: DecimalOption = None,
+    json: JsonOption = None,
+) -> None:
+    """Reconcile one period."""
+    from dr_pyomo.report.files import STANDARD_OUTPUT, write_json
+    from dr_pyomo.report.terminal import print_result
+
+    loaded = _load(case, readings, decimal, json)
+    reconciler = loaded.reconciler(estimator, solver)
+    with located(str(loaded.path)):
+        if not loaded.readings:
+            raise InputError('the case has no readings. Add readings = "readings.csv", or give --readings.')
+        result = reconciler.solve(loaded.readings)
+    result.notes += loaded.notes
+    data = result.to_dict()
+    if json is not None:
+        write_json(data, json)
+    if json != STANDARD_OUTPUT:
+        print_result(Console(), loaded.name, data)
+
+
+@app.command()
+def check(
+    case: CaseArgument, readings: ReadingsOption = None, decimal: DecimalOption = None, json: JsonOption = None
+) -> None:
+    """Explain a model's structure and observability, with or without readings."""
+    from dr_pyomo.report.files import STANDARD_OUTPUT, write_json
+    from dr_pyomo.report.terminal import literal
+
+    loaded = _load(case, readings, decimal, json)
+    structure = loaded.check()
+    if json is not None:
+        write_json({**structure.to_dict(), "notes": loaded.notes}, json)
+    if json != STANDARD_OUTPUT:
+        Console().print(literal("\n".join([loaded.name, structure.summary(), *loaded.notes])), soft_wrap=True)
+
+
+@app.command()
+def example(
+    name: Annotated[str | None, typer.Argument(metavar="NAME", help="Leave out to list them.")] = None,
+    folder: Annotated[Path | None, typer.Argument(metavar="DIR", help="By default a folder called NAME.")] = None,
+) -> None:
+    """List the bundled cases, or copy one out with all that it needs."""
+    from dr_pyomo.case.examples import bundled, copy_example, title
+
+    if name is not None:
+        print(f"Wrote {copy_example(name, folder or Path(name))}. Give it to: dr-pyomo reconcile")
+        return
+    width = max(map(len, bundled()))
+    for example_name, file in bundled().items():
+        print(f"{example_name:{width}}  {title(file)}")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A tag in another script must not stop a console that cannot show it.
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        app(arguments, prog_name="dr-pyomo")
+    except ReconciliationError as error:
+        print("".join(c if c.isprintable() else " " for c in str(error)), file=sys.stderr)
+        sys.exit(NO_SOLUTION if isinstance(error, SolveError) else BAD_INPUT)

@@ -1,0 +1,56 @@
+"""One period's readings, from a table of `tag`, `value` and perhaps `sigma`."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from dr_pyomo.data.numbers import NumberReader
+from dr_pyomo.data.table import read_table
+from dr_pyomo.errors import InputError, listed, located, quoted
+
+_COLUMNS = ("tag", "value", "sigma")
+
+
+@dataclass
+class SnapshotFile:
+    values: dict[str, float] = field(default_factory=dict)
+    sigmas: dict[str, float | str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def read_uncertainty(cell: str, numbers: NumberReader, what: str) -> float | str:
+    """A number, or a percentage as text with a decimal point."""
+    number = numbers.read(cell.removesuffix("%").rstrip())
+    if number is None:
+        raise InputError(f'{what} is {quoted(cell)}. Give a number, or a percentage such as "2%".')
+    return f"{number!r}%" if cell.endswith("%") else number
+
+
+def read_snapshot(path: Path, decimal: str | None = None) -> SnapshotFile:
+    table = read_table(path, _COLUMNS[:2])
+    numbers = table.numbers(_COLUMNS[1:], decimal)
+    snapshot, texts = SnapshotFile(), []
+    seen: dict[str, tuple[int, object]] = {}
+    for line, row in table.rows.items():
+        with located(f"line {line}"):
+            value = numbers.read(row.get("value", ""))
+            if (tag := row.get("tag")) is None:
+                if value is None:
+                    continue
+                raise InputError(f"the value {row['value']} has no tag. Name its sensor, or remove the row.")
+            sigma = None
+            if value is not None and "sigma" in row:
+                sigma = snapshot.sigmas[tag] = read_uncertainty(row["sigma"], numbers, "sigma")
+            first_line, first = seen.setdefault(tag, (line, (value, sigma)))
+            if first != (value, sigma):
+                raise InputError(f"{tag} has another reading on line {first_line}. Keep one row for each tag.")
+            snapshot.values[tag] = math.nan if value is None else value
+            if value is None and "value" in row:
+                texts.append(f"{tag} ({quoted(row['value'])})")
+    if not snapshot.values:
+        raise InputError("there are no readings below the header. Add a row for each tag.")
+    if texts:
+        snapshot.notes.append(f"Text in place of a number, so no reading: {listed(texts)}.")
+    if unused := [column for column in table.columns if column not in _COLUMNS]:
+        snapshot.notes.append(f"Columns of {path.name} that were not used: {listed(unused)}.")
+    return snapshot

@@ -1,0 +1,86 @@
+"""A result's JSON data as tables for a terminal."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from dr_pyomo.estimation.fit import critical_value
+from dr_pyomo.estimation.summary import rounded, summarise
+
+MOST_ROWS = 200
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+_LEFT_ALIGNED = ("Tag", "Variable", "Unit", "Status")
+_UNLIMITED_WIDTH = 1000
+
+
+def literal(text: str, style: str = "") -> Text:
+    """Users' text, with no effect as markup or as a terminal's control codes."""
+    return Text(_CONTROL.sub("?", text), style=style)
+
+
+def _print_table(console: Console, headings: Sequence[str], rows: Iterable[tuple[Sequence[str], str]]) -> None:
+    rows = list(rows)
+    if not rows:
+        return
+    filled = [number for number in range(len(headings)) if any(cells[number] for cells, _ in rows)]
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for number in filled:
+        table.add_column(headings[number], justify="left" if headings[number] in _LEFT_ALIGNED else "right")
+    for cells, style in rows[:MOST_ROWS]:
+        table.add_row(*(literal(cells[number]) for number in filled), style=style)
+    # A table squeezed into a narrow window would cut digits off.
+    width, console.width = console.width, _UNLIMITED_WIDTH
+    console.print(table)
+    console.width = width
+    if len(rows) > MOST_ROWS:
+        console.print(f"and {len(rows) - MOST_ROWS:,} more; --json has them all.", soft_wrap=True)
+    console.print()
+
+
+def _sensor_row(tag: str, sensor: dict[str, Any], limit: float) -> tuple[list[str], str]:
+    sigma, test = sensor["reconciled_sigma"], sensor["test"]
+    status = sensor["status"].replace("_", " ")
+    if status == "ok" and not sensor["redundant"]:
+        status = "unchecked"
+    elif status == "ok" and test is not None and test > limit:
+        status = "high test"
+    cells = [
+        tag,
+        sensor["variable"],
+        "-" if sensor["measured"] is None else f"{sensor['measured']:.6g}",
+        "-" if sensor["measured"] is None else rounded(sensor["sigma"], sensor["sigma"]),
+        rounded(sensor["reconciled"], sigma),
+        rounded(sigma, sigma),
+        sensor["uom"] or "",
+        "-" if test is None else f"{test:.2f}",
+        status,
+    ]
+    return cells, "" if status in ("ok", "unchecked") else "yellow"
+
+
+def print_result(console: Console, title: str, result: dict[str, Any]) -> None:
+    sensors = result["sensors"]
+    console.print(literal(title, "bold"), soft_wrap=True)
+    console.print(literal(f"estimator {result['estimator']}, solver {result['solver']}\n", "dim"))
+
+    limit = critical_value(sum(sensor["test"] is not None for sensor in sensors.values()))
+    tags = list(sensors)
+    if len(tags) > MOST_ROWS:
+        tags.sort(key=lambda tag: -(sensors[tag]["test"] or 0.0))
+    headings = ["Tag", "Variable", "Measured", "Sigma", "Reconciled", "Sigma", "Unit", "Test", "Status"]
+    _print_table(console, headings, (_sensor_row(tag, sensors[tag], limit) for tag in tags))
+
+    shown = {sensor["variable"] for sensor in sensors.values()}
+    rows = (
+        ([name, rounded(v["value"], v["sigma"]), rounded(v["sigma"], v["sigma"]), v["uom"] or "", v["status"]], "")
+        for name, v in result["variables"].items()
+        if name not in shown and v["status"] != "fixed"
+    )
+    _print_table(console, ["Variable", "Value", "Sigma", "Unit", "Status"], rows)
+    console.print(literal("\n".join(summarise(result))), soft_wrap=not console.is_terminal)

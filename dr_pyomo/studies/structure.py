@@ -1,0 +1,133 @@
+"""What a model and its sensors can tell, before any data exists."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from dr_pyomo.errors import SolveError, counted, listed
+from dr_pyomo.estimation.compiled import CompiledPlant
+from dr_pyomo.estimation.sensor import Sensor
+from dr_pyomo.estimation.spread import Spread
+from dr_pyomo.flowsheet.plant import Flowsheet
+from dr_pyomo.numerics.arrays import Floats, Mask
+from dr_pyomo.numerics.linearisation import Task
+from dr_pyomo.numerics.objective import Objective
+from dr_pyomo.solvers import gauss_newton
+from dr_pyomo.solvers.starts import typical_sizes
+from dr_pyomo.studies.generic_point import generic_point
+
+_USUAL_KELVIN = 330.0
+_LEAST_DEPENDENCE = 1e-6
+# Sigmas this small keep every flow clear of zero, where the structure would change.
+_RELATIVE_SIGMA = 1e-4
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The structure of a plant at a typical operating point.
+
+    Attributes:
+        variables, equations, sensors: How many there are. Fixed variables and unread sensors do not count.
+        dependent: How many equations follow from the others.
+        dependent_equations: The equations that take part in such a dependence.
+        dof: How many independent checks the readings get.
+        unobservable: The variables and KPIs that no reading determines.
+        nonredundant: The sensors that nothing checks.
+        unread: The sensors left out for having no usable reading.
+    """
+
+    variables: int
+    equations: int
+    sensors: int
+    dependent: int
+    dependent_equations: list[str]
+    dof: int
+    unobservable: list[str]
+    nonredundant: list[str]
+    unread: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"format": 1, **asdict(self)}
+
+    def summary(self) -> str:
+        sizes = (
+            counted(self.variables, "variable"),
+            counted(self.equations, "equation"),
+            counted(self.sensors, "sensor"),
+        )
+        lines = [f"{listed(sizes)}. Degrees of freedom (independent checks on the readings): {self.dof}."]
+        if self.unread:
+            lines.append(f"Left out, having no usable reading: {listed(self.unread, 20)}.")
+        if self.dependent:
+            lines.append(
+                f"Dependent equations: {self.dependent}, among {listed(self.dependent_equations, 6)}. They do no harm."
+            )
+        if self.unobservable:
+            lines.append(f"Unobservable: {listed(self.unobservable, 20)}. Measure or fix one, and check again.")
+        else:
+            lines.append("Every variable is observable.")
+        if self.nonredundant:
+            lines.append(f"Not redundant, so a fault would not show: {listed(self.nonredundant, 20)}.")
+        elif self.sensors:
+            lines.append("Every sensor is redundant: the others check it.")
+        return "\n".join(lines)
+
+
+def check(
+    model: Any,
+    sensors: Iterable[Sensor] = (),
+    readings: Any = None,
+    *,
+    correlations: Iterable[Sequence[Any]] = (),
+    kpis: Mapping[str, Any] | None = None,
+) -> Structure:
+    """Explain a model. With `readings`, only the sensors that have one count. A contradiction raises SolveError."""
+    plant = CompiledPlant(model, sensors, correlations)
+    problem, instruments = plant.problem, plant.instruments
+    functions = plant.kpi_functions(kpis)
+    snapshot = instruments.snapshot(readings)
+    used = snapshot.usable if readings is not None else instruments.weighted
+    x = generic_point(problem, instruments.guesser, _known_values(model, plant, snapshot.objective().mean_readings))
+    spread = _spread_at(plant, x, used)
+    uncertainty = spread.uncertainty
+
+    unobservable = list(compress(problem.names[: problem.own_count], spread.unobservable))
+    for name, function in functions.items():
+        gradient = np.zeros(problem.size)
+        gradient[function.columns] = np.nan_to_num(function.at(x).jacobian)
+        if np.isnan(spread.variance_of(gradient)):
+            unobservable.append(name)
+    return Structure(
+        variables=problem.own_count,
+        equations=int(problem.is_equation.sum()),
+        sensors=int(used.sum()),
+        dependent=round(float(uncertainty.dependence.sum())),
+        dependent_equations=list(compress(problem.row_names, uncertainty.dependence > _LEAST_DEPENDENCE)),
+        dof=round(uncertainty.redundancy_trace),
+        unobservable=unobservable,
+        nonredundant=list(compress(instruments.tags, used & (uncertainty.detectability == 0))),
+        unread=list(compress(instruments.tags, ~used)),
+    )
+
+
+def _known_values(model: Any, plant: CompiledPlant, readings: Floats) -> Floats:
+    """Kinetics vanish at the default guess of 1 K, so a plant with no readings is taken to be warm."""
+    problem = plant.problem
+    is_temperature = np.array([name.endswith(".temperature") for name in problem.names], dtype=bool)
+    if not isinstance(model, Flowsheet) or np.isfinite(readings[is_temperature]).any():
+        return readings
+    usual = model.properties.from_absolute("temperature", _USUAL_KELVIN)
+    return np.where(is_temperature & np.isnan(problem.start), usual, readings)
+
+
+def _spread_at(plant: CompiledPlant, x: Floats, used: Mask) -> Spread:
+    problem, layout, sizes = plant.problem, plant.instruments.layout, typical_sizes(x)
+    precision = used / (_RELATIVE_SIGMA * sizes[layout.columns]) ** 2
+    objective = Objective(layout, x[layout.columns], precision, np.zeros(len(layout.first)))
+    solution = gauss_newton.project(Task(plant.system, objective, problem.lower, problem.upper, sizes), x, "")
+    if solution is None:
+        raise SolveError("no state that closes the balances was found. Give the variables starting values.")
+    return Spread(solution.scaled, solution.linearisation)
