@@ -5,8 +5,17 @@ from types import SimpleNamespace
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.calculus.derivatives import differentiate
+from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 from pyomo.core.expr.visitor import identify_variables
 from scipy.linalg import null_space
+
+
+def central_difference(expression, variable):
+    value, ends = variable.value, []
+    for factor in (1 + 1e-6, 1 - 1e-6, 1):
+        variable.value = value * factor
+        ends.append(pyo.value(expression))
+    return (ends[0] - ends[1]) / (2e-6 * value)
 
 
 def jacobian(model):
@@ -16,7 +25,11 @@ def jacobian(model):
     rows = []
     for constraint in model.component_data_objects(pyo.Constraint, active=True):
         row, present = np.zeros(len(variables)), list(identify_variables(constraint.body, include_fixed=False))
-        row[[column[id(v)] for v in present]] = differentiate(constraint.body, wrt_list=present)
+        try:
+            slopes = differentiate(constraint.body, wrt_list=present)
+        except DifferentiationException:
+            slopes = [central_difference(constraint.body, v) for v in present]
+        row[[column[id(v)] for v in present]] = slopes
         rows.append(row)
     return [v.name for v in variables], np.array(rows).reshape(-1, len(variables))
 

@@ -167,13 +167,16 @@ class Result:
         with located("covariance"):
             functions = [self._plant.function_of(variable) for variable in variables]
         matrix = np.full((len(functions), len(functions)), np.nan)
-        known = [number for number, function in enumerate(functions) if not math.isnan(self._estimate(function).value)]
+        sigmas = np.array([self._estimate(function).sigma for function in functions])
+        known = np.flatnonzero(~np.isnan(sigmas)).tolist()
         slopes = [self._gradient(functions[number])[1][functions[number].columns] for number in known]
         for number in known:
             with_all = self._outcome.spread.covariance_with(self._gradient(functions[number])[1])
             matrix[number, known] = [
                 slope @ with_all[functions[other].columns] for other, slope in zip(known, slopes, strict=True)
             ]
+        # What is known exactly would otherwise show a trace of the regularisation.
+        matrix[np.outer(sigmas, sigmas) == 0] = 0.0
         labels = [str(variable) for variable in variables]
         return pd.DataFrame((matrix + matrix.T) / 2, index=labels, columns=labels)
 

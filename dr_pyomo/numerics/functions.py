@@ -4,7 +4,7 @@ import operator
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -53,18 +53,28 @@ class _Family:
     coefficients: Floats
     columns: Indices
     constants: Floats
-    symbols: list[Any]
-    term: Any
+    shape: Shape
 
     @classmethod
     def of(cls, shape: Shape, group: TermGroup) -> "_Family":
         count = len(group.rows)
         columns = np.array(group.columns, dtype=np.int64).reshape(count, -1)
         constants = np.array(group.constants, dtype=float).reshape(count, len(group.constants) // count)
-        symbols = [ca.SX.sym("v", columns.shape[1]), ca.SX.sym("k", constants.shape[1])]
-        unused = {"variable": iter(symbols[0].elements()), "constant": iter(symbols[1].elements())}
+        return cls(np.array(group.rows), np.array(group.coefficients), columns, constants, shape)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """CasADi's functions pickle, but its symbols do not."""
+        return {name: value for name, value in self.__dict__.items() if name not in ("symbols", "term")}
+
+    @cached_property
+    def symbols(self) -> list[Any]:
+        return [ca.SX.sym("v", self.columns.shape[1]), ca.SX.sym("k", self.constants.shape[1])]
+
+    @cached_property
+    def term(self) -> Any:
+        unused = {"variable": iter(self.symbols[0].elements()), "constant": iter(self.symbols[1].elements())}
         steps: list[Any] = []
-        for operation, *arguments in shape:
+        for operation, *arguments in self.shape:
             if operation in unused:
                 steps.append(next(unused[operation]))
             elif operation in ("power", "sqrt"):
@@ -72,7 +82,7 @@ class _Family:
             else:
                 function = _OPERATIONS.get(operation) or getattr(ca, operation)
                 steps.append(function(*(steps[step] for step in arguments)))
-        return cls(np.array(group.rows), np.array(group.coefficients), columns, constants, symbols, steps[-1])
+        return steps[-1]
 
     def mapped(self, outputs: list[Any], x: Any) -> list[Any]:
         """`outputs` of the shape for all its terms, with the terms running fastest.

@@ -1,0 +1,117 @@
+import json
+import math
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import dr_pyomo as dr
+from tests.small_plants import meters, plain_model, tee
+
+pytestmark = pytest.mark.parametrize("solver", ["auto", "ipopt"])
+
+
+def test_a_closed_loop_gives_the_mean(solver):
+    plant = dr.Flowsheet()
+    plant.a, plant.b, plant.c = dr.Node(["A"], ["B"]), dr.Node(["B"], ["C"]), dr.Node(["C"], ["A"])
+    result = dr.reconcile(plant, meters("ABC"), {"A": 9, "B": 10, "C": 11.3}, solver=solver)
+    assert result.variables.value.tolist() == pytest.approx([10.1] * 3)
+    assert result.variables.sigma.tolist() == pytest.approx([3**-0.5] * 3)
+    assert result.global_test.dof == 2
+
+
+def test_an_unobservable_corner_is_unknown_but_its_total_is_not(solver):
+    plant = tee()
+    plant.mix = dr.Mixer(["B", "C"], "D")
+    result = dr.reconcile(plant, meters("AD"), {"A": 10, "D": 11}, solver=solver, kpis={"share": "B.flow / A.flow"})
+    data = json.loads(json.dumps(result.to_dict(), allow_nan=False))
+    assert data["variables"]["B.flow"] == {"value": None, "sigma": None, "status": "unobservable", "uom": None}
+    assert data["kpis"]["share"] == {"value": None, "sigma": None}
+    assert result.estimate("B.flow + C.flow") == pytest.approx((10.5, 0.5**0.5))
+    result.apply_to(plant)
+    assert (plant.A.flow.value, plant.B.flow.value) == (pytest.approx(10.5), None)
+
+
+@pytest.mark.parametrize("idle", [0.0, -0.2])
+def test_an_idle_stream_has_no_composition_or_temperature(solver, idle):
+    plant = dr.Flowsheet(["X", "Y"], heat_capacity=2.0)
+    plant.mix = dr.Mixer(["A", "B"], "C")
+    readings = {"A.flow": 10, "B.flow": idle, "C.flow": 10}
+    readings |= {f"{s}.{part}": value for s in "AC" for part, value in (("fraction[X]", 0.4), ("temperature", 350))}
+    sensors = [dr.Sensor(name, name, 0.01 if "[" in name else 0.5) for name in readings]
+    variables = dr.reconcile(plant, sensors, readings, solver=solver).variables
+    assert variables.value[["A.flow", "B.flow", "C.temperature"]].tolist() == pytest.approx([10, 0, 350], abs=1e-5)
+    assert set(variables.index[variables.value.isna()]) == {"B.fraction[X]", "B.fraction[Y]", "B.temperature"}
+
+
+def test_a_stopped_plant(solver):
+    result = dr.reconcile(tee(), meters("ABC", "2%"), dict.fromkeys("ABC", 0.0), solver=solver)
+    assert result.variables.value.tolist() == pytest.approx([0, 0, 0], abs=1e-9)
+    assert "min_sigma" in result.summary()
+
+
+def test_no_redundancy(solver):
+    result = dr.reconcile(tee(), meters("AB"), {"A": 10, "B": 4}, solver=solver)
+    assert result.estimate("C.flow") == pytest.approx((6, math.sqrt(2)))
+    assert (result.global_test.dof, result.global_test.p_value, result.global_test.passed) == (0, None, None)
+    assert result.sensors.test.isna().all() and not result.sensors.redundant.any()
+
+
+def test_a_slightly_negative_reading_stops_at_the_bound(solver):
+    result = dr.reconcile(tee(), meters("ABC"), {"A": 10, "B": 10.4, "C": -0.3}, solver=solver)
+    assert result.variables.value.tolist() == pytest.approx([10.2, 10.2, 0], abs=1e-8)
+    assert result.active_limits == ["C.flow >= 0"]
+    assert result.variables.sigma.tolist() == pytest.approx([math.sqrt(2 / 3)] * 3)
+    assert result.global_test.dof == 2
+
+
+def test_an_inequality(solver):
+    plant = tee()
+    plant.capacity = pyo.Constraint(expr=plant.B.flow + 2 * plant.C.flow <= 13)
+    result = dr.reconcile(plant, meters("ABC"), {"A": 10, "B": 6, "C": 4}, solver=solver)
+    assert result.variables.value.tolist() == pytest.approx([9.5, 6, 3.5])
+    assert result.active_limits == ["capacity"]
+
+
+def test_each_solve_may_miss_other_readings(solver):
+    reconciler = dr.Reconciler(tee(), meters("ABC"), solver=solver)
+    readings = {"A": 10.0, "B": 6.0, "C": 4.0}
+    for absent in ["A", "", "BC", "C", "ABC", "B"]:
+        result = reconciler.solve({tag: math.nan if tag in absent else value for tag, value in readings.items()})
+        assert "".join(result.sensors.index[result.sensors.status == "missing"]) == absent
+        expected = [math.nan if len(absent) > 1 and tag in absent else value for tag, value in readings.items()]
+        assert result.sensors.reconciled.tolist() == pytest.approx(expected, nan_ok=True)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_scale_changes_nothing(solver, scale):
+    def solved(size):
+        plant = dr.Flowsheet(["X", "Y"], heat_capacity=2.0)
+        plant.mix = dr.Mixer(["A", "B"], "C")
+        readings = {"A.flow": 6 * size, "C.flow": 10 * size, "A.temperature": 300, "C.temperature": 320}
+        readings |= {"A.fraction[X]": 0.2, "B.fraction[X]": 0.71, "C.fraction[X]": 0.4}
+        variables = dr.reconcile(plant, [dr.Sensor(n, n, "1%") for n in readings], readings, solver=solver).variables
+        return (
+            variables[["value", "sigma"]].to_numpy() / np.where(variables.index.str.endswith("flow"), size, 1)[:, None]
+        )
+
+    assert solved(scale) == pytest.approx(solved(1.0), rel=1e-6)
+
+
+def test_a_contradiction_names_only_what_is_involved(solver):
+    plant = tee()
+    plant.elsewhere = dr.Node(["X"], ["Y"])
+    plant.A.flow.fix(10)
+    plant.demand = pyo.Constraint(expr=plant.B.flow == 12)
+    with pytest.raises(dr.SolveError) as raised:
+        dr.reconcile(plant, meters("BCXY"), {"B": 9, "C": 1, "X": 3, "Y": 4}, solver=solver)
+    assert all(name in str(raised.value) for name in ("tee.total_balance", "demand", "C.flow >= 0"))
+    assert "elsewhere" not in str(raised.value)
+
+
+def test_a_nonlinear_contradiction(solver):
+    model = plain_model("x", "y")
+    model.circle = pyo.Constraint(expr=model.x**2 + model.y**2 == 1)
+    model.line = pyo.Constraint(expr=model.x + model.y == 5)
+    with pytest.raises(dr.SolveError, match='"circle" and "line"'):
+        dr.reconcile(model, [dr.Sensor("x", "x", 1.0)], {"x": 2}, solver=solver)

@@ -1,0 +1,29 @@
+"""Runs the manual's examples. A text block is the output of the Python block before it."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_and_links(page, write, run, capfd):
+    Path("cases").symlink_to(ROOT / "cases")
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "example"}
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        if language == "python":
+            capfd.readouterr()
+            exec(block, names)
+        elif language == "text":
+            assert capfd.readouterr().out.split() == block.split()
+        elif language == "toml":
+            assert run("reconcile", write("case.toml", block))[0] == 0
+        elif language == "console":
+            for line in block.splitlines():
+                assert run(*shlex.split(line)[1:])[0] == 0, line
+    for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / link).exists()
