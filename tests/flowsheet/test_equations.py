@@ -1,4 +1,5 @@
 import math
+import re
 
 import pyomo.environ as pyo
 import pytest
@@ -52,37 +53,7 @@ def test_refusals(text, message):
         parse_relation(text, NAMES)
 
 
-@given(
-    st.lists(
-        st.sampled_from(
-            [
-                *[
-                    "x",
-                    "x",
-                    "2",
-                    "0",
-                    ".5",
-                    "1e308",
-                    "+",
-                    "-",
-                    "*",
-                    "/",
-                    "**",
-                    "(",
-                    ")",
-                    "log(",
-                    "sqrt(",
-                    "=",
-                    "<=",
-                    "[",
-                    "`",
-                    "flow[A]",
-                ],
-                " ",
-            ]
-        )
-    )
-)
+@given(st.lists(st.sampled_from(re.findall(r"\S+| ", "x x 2 0 .5 1e308 + - * / ** ( ) log( sqrt( = <= [ ` flow[A]"))))
 def test_any_text_gives_a_relation_or_an_input_error(tokens):
     try:
         relation = parse_relation("x = " + "".join(tokens), NAMES)
