@@ -8,6 +8,7 @@ from dr_pyomo.errors import InputError, quoted
 MARKS = (".", ",")
 
 _LONGEST_NUMBER = 400
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~"))}
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -21,6 +22,7 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 def _meanings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that can read it."""
+    cell = cell.translate(_FULL_WIDTH)
     return {
         mark: float(re.sub(rf"[^0-9eE+\-{mark}]", "", cell.replace("\u2212", "-")).replace(",", "."))
         for mark, pattern in _PATTERNS.items()

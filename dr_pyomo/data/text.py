@@ -1,6 +1,7 @@
 """Text files, in whichever encoding an editor or spreadsheet saved them."""
 
 import codecs
+import re
 import unicodedata
 from pathlib import Path
 
@@ -35,9 +36,16 @@ def _encodings(raw: bytes) -> list[str]:
     if marked := [encoding for mark, encoding in _MARKS.items() if raw.startswith(mark)]:
         return marked[:1]
     even, odd = raw[0:200:2].count(0), raw[1:200:2].count(0)
-    if even or odd:
+    if max(even, odd) > min(len(raw), 200) // 10:
         return ["utf-16-le" if odd > even else "utf-16-be"]
-    return ["utf-8", "cp1252", "latin-1"]
+    return ["utf-8", "cp1252"]
+
+
+def _require_western(raw: bytes) -> None:
+    """Any bytes decode as Windows-1252, but a long run of accents is another script, or damaged UTF-8."""
+    if found := re.search(rb"[\x80-\xff]{4}|\xc3[\xa0-\xbf]", raw):
+        line = raw.count(b"\n", 0, found.start()) + 1
+        raise InputError("the text is not UTF-8, and its encoding is ambiguous. Save it as UTF-8.", f"line {line}")
 
 
 def read_text(path: Path) -> str:
@@ -53,10 +61,12 @@ def read_text(path: Path) -> str:
     if raw.startswith(_WORKBOOKS):
         raise InputError("this is a workbook or an archive, not text. Save the sheet as CSV.")
     for encoding in _encodings(raw):
+        if encoding == "cp1252":
+            _require_western(raw)
         try:
             text = raw.decode(encoding)
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
             return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError("the file is not text, or is cut short. Save it again as UTF-8.")
+    raise InputError("the file is not plain text in a known encoding. Save it again as UTF-8.")

@@ -50,6 +50,7 @@ def test_an_ambiguous_number_is_settled_by_its_neighbours_or_by_name(write):
         ("tag,value,sigma\nA,1,wide", 'sigma is "wide"'),
         ("A,1\nB,2", "no row names the columns tag and value"),
         ("", "empty"),
+        ("tag,value\nРасход,1".encode("cp1251"), "line 2: .*encoding is ambiguous"),  # noqa: RUF001
         (b"PK\x03\x04", "workbook"),
     ],
 )
