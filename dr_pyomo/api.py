@@ -2,6 +2,20 @@
 
 from dr_pyomo.case.case import Case, load_case
 from dr_pyomo.errors import InputError, ReconciliationError, SolveError
+from dr_pyomo.estimation.finding import Finding
+from dr_pyomo.estimation.losses import (
+    Alarm,
+    Cauchy,
+    ContaminatedNormal,
+    Fair,
+    Hampel,
+    Huber,
+    Logistic,
+    Loss,
+    NewTarget,
+    Tukey,
+    Welsch,
+)
 from dr_pyomo.estimation.reconciler import Reconciler, reconcile
 from dr_pyomo.estimation.result import Result
 from dr_pyomo.estimation.sensor import Sensor
@@ -18,17 +32,28 @@ from dr_pyomo.flowsheet.units.separator import Separator
 from dr_pyomo.flowsheet.units.splitter import Splitter
 from dr_pyomo.flowsheet.units.tank import Tank
 from dr_pyomo.flowsheet.units.valve import Valve
+from dr_pyomo.studies.monte_carlo import study
 from dr_pyomo.studies.structure import Structure, check
 
 __all__ = [
     "CSTR",
+    "Alarm",
     "Case",
+    "Cauchy",
     "Compressor",
+    "ContaminatedNormal",
+    "Fair",
+    "Finding",
     "Flowsheet",
+    "Hampel",
     "HeatExchanger",
     "Heater",
+    "Huber",
     "InputError",
+    "Logistic",
+    "Loss",
     "Mixer",
+    "NewTarget",
     "Node",
     "Reactor",
     "Reconciler",
@@ -40,9 +65,12 @@ __all__ = [
     "Splitter",
     "Structure",
     "Tank",
+    "Tukey",
     "Unit",
     "Valve",
+    "Welsch",
     "check",
     "load_case",
     "reconcile",
+    "study",
 ]

@@ -24,6 +24,8 @@ def jacobian(model):
     column = {id(v): number for number, v in enumerate(variables)}
     rows = []
     for constraint in model.component_data_objects(pyo.Constraint, active=True):
+        if not constraint.equality:
+            continue
         row, present = np.zeros(len(variables)), list(identify_variables(constraint.body, include_fixed=False))
         try:
             slopes = differentiate(constraint.body, wrt_list=present)

@@ -35,7 +35,11 @@ def _signature(factory: type[Any]) -> tuple[dict[str, Any], list[str]]:
     """The type of each argument, and the names of those with no default."""
     _, *parameters = inspect.signature(factory.__init__).parameters.values()
     hints = get_type_hints(factory.__init__)
-    return {p.name: hints[p.name] for p in parameters}, [p.name for p in parameters if p.default is p.empty]
+    named = [p for p in parameters if p.kind is not p.VAR_KEYWORD]
+    types = {p.name: hints[p.name] for p in named}
+    if len(named) < len(parameters):
+        types |= get_type_hints(get_args(hints[parameters[-1].name])[0])
+    return types, [p.name for p in named if p.default is p.empty]
 
 
 def require_table(value: Any, example: str) -> Mapping[str, Any]:

@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from dr_pyomo.case.arguments import built
 from dr_pyomo.case.document import Document, read_document
 from dr_pyomo.case.model import Parameter, build_model
 from dr_pyomo.case.model_file import split_reference
@@ -14,7 +15,9 @@ from dr_pyomo.data.numbers import MARKS
 from dr_pyomo.data.snapshot import read_snapshot
 from dr_pyomo.data.tags import TagMatcher
 from dr_pyomo.errors import InputError, listed, located, quoted, require_choice
-from dr_pyomo.estimation.reconciler import ESTIMATORS, Reconciler
+from dr_pyomo.estimation.estimators import LOSSES, name_of
+from dr_pyomo.estimation.losses import Loss
+from dr_pyomo.estimation.reconciler import Reconciler
 from dr_pyomo.estimation.sensor import Sensor
 from dr_pyomo.solvers.driver import SOLVERS
 from dr_pyomo.studies.structure import Structure, check
@@ -31,17 +34,17 @@ class Case:
     readings: dict[str, float]
     correlations: Sequence[Sequence[Any]]
     kpis: Mapping[str, str]
-    estimator: str
+    estimator: str | Loss
     notes: list[str]
 
     @property
     def path(self) -> Path:
         return self.files[0]
 
-    def reconciler(self, estimator: str | None = None, solver: str = "auto") -> Reconciler:
+    def reconciler(self, estimator: str | Loss | None = None, solver: str = "auto") -> Reconciler:
         """Compile the case, with its own estimator unless another is given."""
         estimator = self.estimator if estimator is None else estimator
-        require_choice(estimator, ESTIMATORS, "estimator")
+        name_of(estimator)
         require_choice(solver, SOLVERS, "solver")
         with located(str(self.path)):
             return Reconciler(
@@ -74,7 +77,7 @@ def load_case(
         decimal = decimal or document.decimal
         if decimal not in (None, *MARKS):
             raise InputError(f'decimal is {quoted(decimal)}. Give "." or ",".')
-        require_choice(document.estimator, ESTIMATORS, "estimator")
+        estimator = _estimator(document.estimator)
         model = build_model(document, file.parent)
         sensors = [] if isinstance(document.sensors, str) else sensors_from_table(document.sensors)
     notes: list[str] = []
@@ -94,9 +97,16 @@ def load_case(
         with located(str(source)):
             sensors, values = _with_snapshot(source, decimal, sensors, values, notes)
     name = document.name or (file.resolve().parent.name if file.name == "case.toml" else file.stem)
-    return Case(
-        files, name, model, sensors + priors, values, document.correlations, document.kpis, document.estimator, notes
-    )
+    return Case(files, name, model, sensors + priors, values, document.correlations, document.kpis, estimator, notes)
+
+
+def _estimator(stated: str | Mapping[str, Any]) -> str | Loss:
+    if isinstance(stated, str):
+        return name_of(stated)
+    with located("estimator"):
+        arguments = dict(stated)
+        require_choice(name := arguments.pop("name", ""), list(LOSSES), "robust loss with the name")
+        return built(LOSSES[name], arguments)
 
 
 def _priors(document: Document, tags: set[str]) -> list[Sensor]:

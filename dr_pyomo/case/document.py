@@ -20,7 +20,7 @@ class Document:
     name: str | None = None
     readings: str | None = None
     decimal: str | None = None
-    estimator: str = "auto"
+    estimator: str | Mapping[str, Any] = "auto"
     model: str | None = None
     equations: Sequence[Any] = ()
     correlations: Sequence[Any] = ()

@@ -1,7 +1,6 @@
 """The Pyomo model that a case file describes."""
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,12 +13,13 @@ from dr_pyomo.case.document import Document
 from dr_pyomo.case.model_file import model_from, split_reference
 from dr_pyomo.data.uom import measure
 from dr_pyomo.errors import InputError, located, quoted, require_choice, require_number
+from dr_pyomo.estimation.estimators import snake_case
 from dr_pyomo.flowsheet.equations import parse_relation
 from dr_pyomo.flowsheet.names import Namespace, attribute_for
 from dr_pyomo.flowsheet.plant import Flowsheet
 from dr_pyomo.flowsheet.units import BUILT_IN
 
-_UNIT_TYPES = {re.sub(r"(?<=[a-z])(?=[A-Z])", "_", unit.__name__).lower(): unit for unit in BUILT_IN}
+_UNIT_TYPES = {snake_case(unit): unit for unit in BUILT_IN}
 
 
 @dataclass(frozen=True)

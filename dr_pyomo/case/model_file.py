@@ -4,7 +4,6 @@ import importlib.util
 import sys
 import traceback
 import zlib
-from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -32,12 +31,10 @@ def model_from(path: Path, function: str) -> Any:
     module = sys.modules[name] = importlib.util.module_from_spec(specification)
     sys.path.insert(0, str(path.parent))
     try:
-        # Standard output may be carrying JSON.
-        with redirect_stdout(sys.stderr):
-            # Cached bytecode can miss an edit made within the same second.
-            exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
-            require_choice(function, [key for key, value in vars(module).items() if callable(value)], "function")
-            model = getattr(module, function)()
+        # Cached bytecode can miss an edit made within the same second.
+        exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
+        require_choice(function, [key for key, value in vars(module).items() if callable(value)], "function")
+        model = getattr(module, function)()
     except (Exception, SystemExit) as error:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}. Correct the file."

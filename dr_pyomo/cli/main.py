@@ -2,8 +2,10 @@
 
 import io
 import sys
+from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from rich.console import Console
@@ -39,10 +41,18 @@ def _load(path: Path, readings: Path | None, decimal: str | None, output: str | 
     from dr_pyomo.case.case import load_case
     from dr_pyomo.case.examples import bundled
 
-    case = load_case(path if path.exists() else bundled().get(str(path), path), readings, decimal=decimal)
+    # Pyomo logs to standard output, which may be carrying JSON.
+    with redirect_stdout(sys.stderr):
+        case = load_case(path if path.exists() else bundled().get(str(path), path), readings, decimal=decimal)
     if output is not None and Path(output).resolve() in [file.resolve() for file in case.files]:
         raise InputError("this file is part of the case, and would be overwritten. Choose another name.", output)
     return case
+
+
+def _readings_of(case: "Case") -> dict[str, float]:
+    if not case.readings:
+        raise InputError('the case has no readings. Add readings = "readings.csv", or give --readings.')
+    return case.readings
 
 
 @app.command()
@@ -61,9 +71,7 @@ def reconcile(
     loaded = _load(case, readings, decimal, json)
     reconciler = loaded.reconciler(estimator, solver)
     with located(str(loaded.path)):
-        if not loaded.readings:
-            raise InputError('the case has no readings. Add readings = "readings.csv", or give --readings.')
-        result = reconciler.solve(loaded.readings)
+        result = reconciler.solve(_readings_of(loaded))
     result.notes += loaded.notes
     data = result.to_dict()
     if json is not None:
@@ -86,6 +94,42 @@ def check(
         write_json({**structure.to_dict(), "notes": loaded.notes}, json)
     if json != STANDARD_OUTPUT:
         Console().print(literal("\n".join([loaded.name, structure.summary(), *loaded.notes])), soft_wrap=True)
+
+
+@app.command()
+def study(
+    case: CaseArgument,
+    estimator: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Repeat it, or use commas.")] = None,
+    runs: Annotated[int, typer.Option(help="How many periods to simulate.")] = 200,
+    faults: Annotated[int, typer.Option(help="How many sensors are faulty in each.")] = 1,
+    size: Annotated[tuple[float, float], typer.Option(metavar="LEAST MOST", help="Of a fault, in sigmas.")] = (5, 15),
+    seed: int = 0,
+    readings: ReadingsOption = None,
+    decimal: DecimalOption = None,
+    json: JsonOption = None,
+) -> None:
+    """Compare estimators on readings simulated around the reconciled plant."""
+    from rich.progress import Progress
+
+    from dr_pyomo.estimation.table import plain
+    from dr_pyomo.report.files import STANDARD_OUTPUT, write_json
+    from dr_pyomo.report.terminal import print_study
+    from dr_pyomo.studies import monte_carlo
+
+    loaded = _load(case, readings, decimal, json)
+    names = [name.strip() for given in estimator or monte_carlo.USUAL_ESTIMATORS for name in given.split(",")]
+    settings: dict[str, Any] = {"runs": runs, "faults": faults, "size": size, "seed": seed}
+    console = Console(stderr=True)
+    with located(str(loaded.path)), Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        advance = partial(bar.advance, bar.add_task("Simulating", total=runs))
+        plant = loaded.model, loaded.sensors, _readings_of(loaded)
+        table = monte_carlo.study(*plant, names, correlations=loaded.correlations, progress=advance, **settings)
+    scores = {name: {measure: plain(value) for measure, value in row.items()} for name, row in table.iterrows()}
+    data = {"format": 1, **settings, "estimators": scores}
+    if json is not None:
+        write_json(data, json)
+    if json != STANDARD_OUTPUT:
+        print_study(Console(), loaded.name, data)
 
 
 @app.command()

@@ -1,9 +1,10 @@
 """A model and its sensors, compiled together."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from dr_pyomo.estimation.sensor import Sensor
 from dr_pyomo.estimation.table import Names
 from dr_pyomo.flowsheet.equations import parse_expression
 from dr_pyomo.flowsheet.names import Namespace
+from dr_pyomo.flowsheet.unit import Unit
 from dr_pyomo.numerics.functions import Functions
 from dr_pyomo.numerics.linearisation import System
 from dr_pyomo.numerics.problem import Compiler
@@ -31,6 +33,14 @@ def resolve(target: Any, namespace: Namespace) -> Any:
             f"{quoted(target)} is not a variable. Give a variable's name, or a Pyomo variable or expression."
         )
     return target
+
+
+class Leak(NamedTuple):
+    """A variable that is zero unless `unit` is found to leak, and the columns of that unit's flows."""
+
+    unit: str
+    column: int
+    flows: list[int]
 
 
 class CompiledPlant:
@@ -67,6 +77,8 @@ class CompiledPlant:
             sensors, labels, columns, np.array(conversions, dtype=float), correlations, problem
         )
         self.system = System(problem, self.instruments.layout)
+        self.notes = converter.notes
+        self.leaks = _leaks(compiler, problem.names)
 
         self.sensor_names = Names("tag", self.instruments.tags)
         self.variable_names = Names("variable", [*problem.names[: problem.own_count], *problem.fixed])
@@ -77,6 +89,13 @@ class CompiledPlant:
     def __getstate__(self) -> dict[str, Any]:
         """The user's model may not pickle, and is needed only to read its named expressions."""
         return {**self.__dict__, "_namespace": None, "_column_by_identity": {}}
+
+    @cached_property
+    def leak_system(self) -> System:
+        """The system with a meter on each possible leak."""
+        layout = self.instruments.layout
+        columns = np.append(layout.columns, [leak.column for leak in self.leaks])
+        return System(self.problem, replace(layout, columns=columns))
 
     @cached_property
     def column_by_name(self) -> dict[str, int]:
@@ -102,6 +121,15 @@ class CompiledPlant:
             with located(f"kpis.{name}"):
                 functions[name] = self.function_of(expression)
         return functions
+
+
+def _leaks(compiler: Compiler, names: list[str]) -> list[Leak]:
+    leaks = []
+    for column, variable in enumerate(compiler.variables):
+        if variable.ub == 0 and isinstance(unit := variable.parent_block(), Unit) and unit.is_leak(variable):
+            flows = [compiler.columns[id(s.flow)] for s in unit.inlets + unit.outlets if not s.flow.fixed]
+            leaks.append(Leak(names[column].rpartition(".")[0], column, flows))
+    return leaks
 
 
 def _checked(sensors: Iterable[Sensor]) -> list[Sensor]:

@@ -1,5 +1,6 @@
 """Decides the unit of measure of each variable, and converts each sensor to it."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,9 +9,12 @@ from pyomo.core.expr.visitor import identify_variables
 from pyomo.repn import generate_standard_repn
 
 from dr_pyomo.data.uom import Measure, measure
-from dr_pyomo.errors import InputError, located, quoted
+from dr_pyomo.errors import InputError, listed, located, quoted
 from dr_pyomo.estimation.sensor import Sensor
 from dr_pyomo.flowsheet.plant import Flowsheet
+from dr_pyomo.flowsheet.stream import Stream
+
+_BASES = {"mole": re.compile(r"mol|vol|m[3³]"), "mass": re.compile(r"wt|g\b|lb\b|\bt/")}
 
 
 def _quantity(target: Any) -> str | None:
@@ -50,6 +54,7 @@ class Converter:
                 with located(f"sensors.{sensor.tag}"):
                     self._adopt(quantity, measure(sensor.uom), target)
         self._derive()
+        self.notes = self._notes_on_kelvin(sensors, targets)
         self._by_dimension = {unit.dimension: unit for unit in reversed([*self._by_quantity.values(), measure("1")])}
 
     def _adopt(self, quantity: str, unit: Measure, target: Any) -> None:
@@ -62,6 +67,15 @@ class Converter:
             self._by_quantity.setdefault(quantity, measure("K"))
         elif quantity in ("flow", "pressure"):
             self._by_quantity.setdefault(quantity, unit.absolute())
+
+    def _notes_on_kelvin(self, sensors: Sequence[Sensor], targets: Sequence[Any]) -> list[str]:
+        if not self._properties or "temperature" in self._properties.uom:
+            return []
+        thermometers = [s for s, target in zip(sensors, targets, strict=True) if _quantity(target) == "temperature"]
+        bare = [sensor.tag for sensor in thermometers if not sensor.uom]
+        if bare and any(sensor.uom and measure(sensor.uom).offset for sensor in thermometers):
+            return [f"Taken to read kelvin, having no uom as the other temperatures do: {listed(bare)}."]
+        return []
 
     def _derive(self) -> None:
         known, properties = self._by_quantity, self._properties
@@ -104,7 +118,17 @@ class Converter:
             return target.parent_block().flow_on_other_basis(), *unit.conversion_to(
                 self._other_basis_unit(self._flow())
             )
+        if _quantity(target) == "fraction" and (converted := self._fraction_as_stated(target, unit)) is not None:
+            return converted, *unit.conversion_to(measure("1"))
+        is_guess = target.is_variable_type() and not (_declared(target) or _quantity(target))
+        is_guess = is_guess and id(target) not in self._by_variable
         wanted = self._unit_for(target, unit)
+        if is_guess and wanted.dimension == unit.dimension and wanted.offset != unit.offset:
+            raise InputError(
+                f"{quoted(target)} has no unit, so {quoted(uom)} is ambiguous beside {wanted.text}: a level would be "
+                "shifted, and a difference would not. Give the variable a unit, and a difference's sensor one such "
+                "as K or bar."
+            )
         if wanted.dimension != unit.dimension:
             raise InputError(
                 f"{quoted(uom)} does not fit {quoted(target)}, which is in {wanted.text}. "
@@ -115,6 +139,21 @@ class Converter:
         ):
             unit, wanted = _without_offset(unit), _without_offset(wanted)
         return target, *unit.conversion_to(wanted)
+
+    def _fraction_as_stated(self, target: Any, unit: Measure) -> Any:
+        """The fraction on the other basis, if that is what an analyser reads."""
+        properties, stream = self._properties, target.parent_block()
+        basis = next((basis for basis, pattern in _BASES.items() if pattern.search(unit.text)), None)
+        if properties is None or basis in (None, properties.basis) or not isinstance(stream, Stream):
+            return None
+        if not (properties.molar_mass and properties.sum_to_one):
+            raise InputError(
+                f"{quoted(unit.text)} is a {basis} fraction, and the flowsheet's basis is {properties.basis}. "
+                "Give the flowsheet molar_mass, or change its basis."
+            )
+        power = -1 if properties.basis == "mass" else 1
+        amounts = {c: mass**power * stream.fraction[c] for c, mass in properties.molar_mass.items()}
+        return amounts[target.index()] / sum(amounts.values())
 
     def _flow(self) -> Measure:
         if "flow" not in self._by_quantity:

@@ -49,6 +49,13 @@ class Correlations:
             coupling.append(inverse[np.triu_indices(len(group), 1)])
         return diagonal, np.concatenate(coupling)
 
+    def coloured(self, noise: Floats) -> Floats:
+        """Independent standard normal noise, given these correlations."""
+        noise = noise.copy()
+        for group, matrix in zip(self._groups, self._matrices, strict=True):
+            noise[group] = np.linalg.cholesky(matrix) @ noise[group]
+        return noise
+
     def covariance_times(self, sigma: Floats, vector: Floats) -> Floats:
         scaled = sigma * vector
         shared = totals(self.first, self.coefficients * scaled[self.second], len(sigma))

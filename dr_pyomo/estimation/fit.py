@@ -84,6 +84,17 @@ class Fit:
         deviation = np.sqrt(np.where(testable, adjustment_variance, np.nan))
         return np.abs(objective.errors(self.solution.x)) / deviation
 
+    @cached_property
+    def bias_tests(self) -> Floats:
+        """The most powerful test for a bias in each sensor. Without correlations it is the measurement test."""
+        objective, detectability = self.solution.task.objective, self.tested.detectability
+        pull = np.abs(objective.weigh(objective.errors(self.solution.x)))
+        return np.divide(pull, np.sqrt(detectability), out=np.zeros(len(pull)), where=detectability > 0)
+
+    @property
+    def largest_test(self) -> float:
+        return float(self.bias_tests.max(initial=0.0))
+
 
 def nodal_tests(functions: Functions, snapshot: Snapshot, x: Floats, known: Mask) -> tuple[Floats, Floats]:
     """Each row's imbalance at the raw readings, and its standard deviation. NaN where a variable has no reading."""

@@ -1,7 +1,9 @@
 """What an estimator concludes, before it is given names and units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+from dr_pyomo.estimation.finding import Finding
 from dr_pyomo.estimation.fit import ChiSquareTest, Fit
 from dr_pyomo.estimation.spread import Spread
 from dr_pyomo.numerics.arrays import Floats, Mask
@@ -18,6 +20,9 @@ class Outcome:
     tests: Floats
     redundant: Mask
     is_well_conditioned: bool
+    findings: Sequence[Finding] = ()
+    faulty: Mask | bool = False
+    suspect: Mask | bool = False
 
     @classmethod
     def of_least_squares(cls, fit: Fit) -> "Outcome":

@@ -6,13 +6,12 @@ from typing import Any
 
 from dr_pyomo.errors import require_choice
 from dr_pyomo.estimation.compiled import CompiledPlant
-from dr_pyomo.estimation.fit import Fit
-from dr_pyomo.estimation.outcome import Outcome
+from dr_pyomo.estimation.estimators import name_of, strategy_for
+from dr_pyomo.estimation.losses import Loss
+from dr_pyomo.estimation.period import Period
 from dr_pyomo.estimation.result import Result
 from dr_pyomo.estimation.sensor import Sensor
 from dr_pyomo.solvers.driver import SOLVERS, Driver
-
-ESTIMATORS = ("auto", "wls")
 
 
 class Reconciler:
@@ -21,7 +20,7 @@ class Reconciler:
     Args:
         model: A Flowsheet or any Pyomo ConcreteModel. Fixed variables are constants, and its objective is ignored.
         sensors: What is measured, and how well.
-        estimator: How readings are weighed and faults found.
+        estimator: How readings are weighed and faults found: a name, or a Loss.
         solver: "auto" for the fast path with IPOPT behind it, or "ipopt".
         correlations: Triples of two tags and the correlation of their errors.
         kpis: Expressions to estimate in every result, by name.
@@ -31,16 +30,16 @@ class Reconciler:
         self,
         model: Any,
         sensors: Iterable[Sensor],
-        estimator: str = "auto",
+        estimator: str | Loss = "auto",
         solver: str = "auto",
         *,
         correlations: Iterable[Sequence[Any]] = (),
         kpis: Mapping[str, Any] | None = None,
     ) -> None:
-        require_choice(estimator, ESTIMATORS, "estimator")
         require_choice(solver, SOLVERS, "solver")
-        self._estimator = estimator
+        self._estimator = name_of(estimator)
         self._plant = plant = CompiledPlant(model, sensors, correlations)
+        self._strategy = strategy_for(estimator, plant.instruments.tags)
         self._driver = Driver(plant.system, plant.instruments.guesser, solver)
         self._kpis = plant.kpi_functions(kpis)
         # The factorisation's workspace is shared between solves.
@@ -61,15 +60,15 @@ class Reconciler:
         """
         snapshot = self._plant.instruments.snapshot(readings, sigmas)
         with self._lock:
-            fit = Fit(self._driver.solve(*self._driver.task(snapshot.objective())), snapshot)
-            return Result(self._plant, snapshot, Outcome.of_least_squares(fit), self._estimator, self._kpis)
+            outcome = self._strategy(Period(self._plant, self._driver, snapshot))
+            return Result(self._plant, snapshot, outcome, self._estimator, self._kpis)
 
 
 def reconcile(
     model: Any,
     sensors: Iterable[Sensor],
     readings: Any = None,
-    estimator: str = "auto",
+    estimator: str | Loss = "auto",
     solver: str = "auto",
     *,
     correlations: Iterable[Sequence[Any]] = (),

@@ -55,8 +55,8 @@ class Result:
         self.max_residual = outcome.solution.max_residual
         self.global_test = outcome.global_test
         self.final_test = outcome.final_test
-        self.findings: list[Any] = []
-        self.notes = list(snapshot.notes)
+        self.findings = list(outcome.findings)
+        self.notes = plant.notes + snapshot.notes
         if not outcome.is_well_conditioned:
             self.notes.append(
                 "Some equations are so nearly dependent, or some sigmas so far apart, that the sigmas and tests are "
@@ -84,7 +84,8 @@ class Result:
     def _sensors(self) -> Table:
         snapshot, instruments = self._snapshot, self._plant.instruments
         columns = instruments.layout.columns
-        status = np.where(snapshot.usable, 0, np.where(np.isnan(snapshot.measured), 1, 2))
+        blame = np.where(self._outcome.faulty, 3, np.where(self._outcome.suspect, 4, 0))
+        status = np.where(snapshot.usable, blame, np.where(np.isnan(snapshot.measured), 1, 2))
         return Table(
             self._plant.sensor_names,
             variable=instruments.labels,
@@ -93,7 +94,7 @@ class Result:
             reconciled=(self._values[columns] - instruments.offset) / instruments.factor,
             test=self._outcome.tests,
             redundant=self._outcome.redundant,
-            status=np.array(["ok", "missing", "screened"], dtype=object)[status],
+            status=np.array(["ok", "missing", "screened", "gross_error", "suspect"], dtype=object)[status],
             reconciled_sigma=self._sigmas[columns] / instruments.factor,
             uom=instruments.uoms,
         )

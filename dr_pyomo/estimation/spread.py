@@ -1,8 +1,10 @@
 """How far the estimate may be from the truth, with the special care that idle streams need."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from dr_pyomo.numerics.arrays import Floats, Mask
 from dr_pyomo.numerics.linearisation import Linearisation, Scaled
@@ -17,6 +19,7 @@ class Spread:
 
     def __init__(self, scaled: Scaled, at_hand: Linearisation | None = None) -> None:
         task = scaled.task
+        self._doubt: sp.csc_array | None = None
         self.pinned = pinned = task.lower == task.upper
         if at_hand is None or not np.array_equal(at_hand.held, pinned):
             at_hand = Linearisation(scaled, pinned)
@@ -61,15 +64,23 @@ class Spread:
         unobservable = self.uncertainty.unobservable
         return unobservable if self._if_idle is None else unobservable | self._if_idle.unobservable
 
+    def widened(self, doubt: sp.csc_array) -> "Spread":
+        """With `doubt @ doubt.T` added to the covariance."""
+        wider = copy.copy(self)
+        wider._doubt = doubt if self._doubt is None else sp.hstack([self._doubt, doubt], format="csc")
+        return wider
+
     @property
     def variance(self) -> Floats:
-        return self.uncertainty.variance
+        return self.uncertainty.variance + (0.0 if self._doubt is None else self._doubt.power(2).sum(axis=1))
 
     def variance_of(self, gradient: Floats) -> float:
         """The variance of `gradient' x`, or NaN if that is unobservable."""
         if (self.unobservable & ~self.uncertainty.unobservable)[gradient != 0].any():
             return np.nan
-        return self.uncertainty.variance_of(gradient)
+        added = 0.0 if self._doubt is None else float(np.square(gradient @ self._doubt).sum())
+        return self.uncertainty.variance_of(gradient) + added
 
     def covariance_with(self, gradient: Floats) -> Floats:
-        return self.uncertainty.covariance_with(gradient)
+        added = 0.0 if self._doubt is None else self._doubt @ (gradient @ self._doubt)
+        return self.uncertainty.covariance_with(gradient) + added

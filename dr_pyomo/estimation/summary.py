@@ -6,6 +6,8 @@ from typing import Any
 from dr_pyomo.errors import counted, listed
 from dr_pyomo.estimation.fit import critical_value
 
+_MOST_FINDINGS, _MOST_SUSPECTS = 20, 8
+
 
 def rounded(value: float | None, sigma: float | None = None) -> str:
     """A number to about two digits of its sigma, or to five digits if it has none."""
@@ -31,10 +33,62 @@ def _figures(test: dict[str, Any]) -> str:
     return f"chi-square {test['chi2']:.4g} on {counted(test['dof'], 'degree')} of freedom, p {p_value}"
 
 
+def _chance(probability: float) -> str:
+    return "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
+
+
+def _amount(size: float, uom: str | None, sigma: float | None = None) -> str:
+    number = with_sigma({"value": abs(size), "sigma": sigma}) if sigma else f"{abs(size):.3g}"
+    return f"{number} {uom}" if uom else number
+
+
+def _symptom(result: dict[str, Any], finding: dict[str, Any], position: int, sigma: float | None = None) -> str:
+    name, size = finding["candidates"][position], finding["sizes"][position]
+    if finding["kind"] == "leak":
+        leak = result["variables"].get(f"{name}.leak") or result["variables"].get(f"{name}.hot_leak", {})
+        return f"{name} loses {_amount(size, leak.get('uom'), sigma)}"
+    return f"{name} reads {_amount(size, result['sensors'][name]['uom'], sigma)} too {'high' if size > 0 else 'low'}"
+
+
+def _advice(result: dict[str, Any], finding: dict[str, Any]) -> str:
+    names, chance = finding["candidates"], _chance(finding["probability"])
+    action = "Inspect" if finding["kind"] == "leak" else "Check"
+    if len(names) > 1:
+        each = [f"{_symptom(result, finding, n)} ({_chance(p)})" for n, p in enumerate(finding["probabilities"])]
+        shown = "; or ".join(each[:_MOST_SUSPECTS]) + ("; or another" if len(each) > _MOST_SUSPECTS else "")
+        line = f"{action} {listed(names)}: one is at fault (probability {chance}), and the data cannot tell which. "
+        line += f"Either {shown}."
+    else:
+        line = f"{_symptom(result, finding, 0, finding['size_sigma'])} (probability {chance}). {action} it."
+        if finding["kind"] == "sensor" and result["sensors"][names[0]]["measured"] == 0:
+            line += " It reads exactly zero, so it may be disconnected."
+    if others := finding["alternatives"]:
+        other = "A fault in" if finding["kind"] == "leak" else "A leak at"
+        line += f" {other} {listed(others).replace(' and ', ' or ')} would look the same."
+    return line
+
+
+def _diagnosis(result: dict[str, Any]) -> list[str]:
+    findings, before, after = result["findings"], result["global_test"], result["final_test"]
+    agreement = "agree with the model as a whole" if before["passed"] else "disagree with the model"
+    lines = [f"The readings {agreement} ({_figures(before)})."]
+    lines += [_advice(result, finding) for finding in findings[:_MOST_FINDINGS]]
+    if len(findings) > _MOST_FINDINGS:
+        lines.append(f"There are {len(findings) - _MOST_FINDINGS:,} more findings.")
+    if after["passed"] is None:
+        return [*lines, "With that allowed for, no check on the other readings is left."]
+    if after["passed"]:
+        return [*lines, f"With that allowed for, the other readings agree ({_figures(after)})."]
+    remedy = "Check that the sigmas are realistic, the model is complete and the plant was steady."
+    return [*lines, f"With that allowed for, the other readings still disagree ({_figures(after)}). {remedy}"]
+
+
 def _verdict(result: dict[str, Any]) -> list[str]:
     test = result["global_test"]
     if test["passed"] is None:
         return ["No reading can be checked against another, so a faulty meter would not show."]
+    if result["findings"]:
+        return _diagnosis(result)
     if test["passed"]:
         return [f"The readings agree with the model ({_figures(test)})."]
     lines = [

@@ -1,5 +1,7 @@
 """The Flowsheet: a Pyomo model that makes streams as its units name them."""
 
+import logging
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +11,9 @@ from dr_pyomo.errors import InputError, located, quoted, require_choice
 from dr_pyomo.flowsheet.names import attribute_for
 from dr_pyomo.flowsheet.properties import HeatCapacity, Polynomial, Properties
 from dr_pyomo.flowsheet.stream import Stream
+
+# Pyomo logs an error to standard output before it passes it on. Ours are complete as they are.
+logging.getLogger("pyomo.core").addFilter(lambda _: not isinstance(sys.exception(), InputError))
 
 
 class Flowsheet(ConcreteModel):

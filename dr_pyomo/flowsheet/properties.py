@@ -108,7 +108,7 @@ class Properties:
         if examples and unit.dimension not in {measure(example).dimension for example in examples}:
             remedy = f"Use a unit such as {' or '.join(examples)}"
             if quantity == "flow" and len(examples) == 1:
-                remedy += f", or change the flowsheet's basis, which is {self.basis}"
+                remedy += f", give the flowsheet molar_mass, or change its basis, which is {self.basis}"
             raise InputError(f"{quoted(unit.text)} does not fit a {quantity}. {remedy}.")
 
     def example_units(self, quantity: str) -> list[str]:

@@ -1,7 +1,7 @@
 """The base of every unit: its streams, and the balances that units share."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypedDict
 
 from pyomo.core.base.block import ScalarBlock
 from pyomo.environ import Constraint, Var
@@ -12,11 +12,22 @@ from dr_pyomo.flowsheet.properties import Properties, distinct_names
 from dr_pyomo.flowsheet.stream import Stream
 
 
-class Unit(ScalarBlock):
-    """A Pyomo block between named streams. Subclass it, pass the names up, and write the equations in `build`."""
+class UnitOptions(TypedDict, total=False):
+    """What every unit takes, and passes up to Unit."""
 
-    def __init__(self, inlets: Sequence[str], outlets: Sequence[str]) -> None:
+    may_leak: bool
+
+
+class Unit(ScalarBlock):
+    """A Pyomo block between named streams. Subclass it, pass the names up, and write the equations in `build`.
+
+    With `may_leak` its balances have a variable `leak`, which is zero unless the estimator finds that it leaks.
+    """
+
+    def __init__(self, inlets: Sequence[str], outlets: Sequence[str], *, may_leak: bool = False) -> None:
         super().__init__()
+        self._may_leak = may_leak
+        self._leak_names: list[str] = []
         self._inlet_names = distinct_names(inlets, "the inlets")
         self._outlet_names = distinct_names(outlets, "the outlets")
         if not distinct_names(self._inlet_names + self._outlet_names, "the unit's streams"):
@@ -58,6 +69,8 @@ class Unit(ScalarBlock):
             with located(f"units.{name}"):
                 self._require_free_ends()
                 self.build()
+                if self._may_leak and not self._leak_names:
+                    raise InputError("may_leak has no effect on this unit. Subtract self.leaked() in its balances.")
         except InputError:
             plant._discard_streams(new_streams)
             raise
@@ -107,6 +120,27 @@ class Unit(ScalarBlock):
             variable.fix(number)
         return variable
 
+    def leaked(self, prefix: str = "") -> Any:
+        """The flow that the unit loses, which is plain zero unless it may leak."""
+        name = f"{prefix}leak"
+        if self._may_leak and name not in self._leak_names:
+            self._leak_names.append(name)
+            self.add_variable(name, bounds=(0, 0), start=0.0, quantity="flow")
+        return self.component(name) if self._may_leak else 0
+
+    def is_leak(self, variable: Any) -> bool:
+        return variable.local_name in self._leak_names
+
+    def leaked_enthalpy(self, origin: Stream, prefix: str = "") -> Any:
+        if not self._may_leak:
+            return 0
+        return self.properties.duty_factor * self.leaked(prefix) * self.properties.specific_enthalpy(origin)
+
+    @property
+    def _leak_origin(self) -> Stream:
+        """What leaks is like the only inlet, or else like the first outlet."""
+        return self.inlets[0] if len(self.inlets) == 1 or not self.outlets else self.outlets[0]
+
     def add_equations(self, name: str, equations: Mapping[Any, Any]) -> None:
         """Add an indexed constraint from a mapping of index to equation."""
         if equations:
@@ -115,6 +149,10 @@ class Unit(ScalarBlock):
     def add_component_balances(self, made: Mapping[str, Any] | None = None, total_made: Any = 0) -> None:
         """Add `in + made = out` for the total flow and for each component."""
         inlets, outlets, made = self.inlets, self.outlets, made or {}
+        if self._may_leak:
+            fraction = getattr(self._leak_origin, "fraction", {})
+            made = {c: made.get(c, 0) - self.leaked() * fraction[c] for c in self.properties.components}
+            total_made = total_made - self.leaked()
         self.total_balance = Constraint(
             expr=sum(s.flow for s in inlets) + total_made - sum(s.flow for s in outlets) == 0
         )
@@ -130,6 +168,8 @@ class Unit(ScalarBlock):
         """Add `enthalpy in + added = enthalpy out`, if the flowsheet has energy balances."""
         if self.properties.has_energy:
             entering, leaving = (sum(s.enthalpy_flow() for s in side) for side in (self.inlets, self.outlets))
+            if self._may_leak:
+                leaving += self.leaked_enthalpy(self._leak_origin)
             self.energy_balance = Constraint(expr=entering + added - leaving == 0)
 
     def add_duty(self, value: float | None, released: Any = 0) -> None:
@@ -158,7 +198,9 @@ class Unit(ScalarBlock):
 
     def add_passage(self, inlet: Stream, outlet: Stream, prefix: str = "") -> None:
         """Carry flow and composition unchanged from `inlet` to `outlet`."""
-        self.add_component(f"{prefix}total_balance", Constraint(expr=inlet.flow - outlet.flow == 0))
+        self.add_component(
+            f"{prefix}total_balance", Constraint(expr=inlet.flow - self.leaked(prefix) - outlet.flow == 0)
+        )
         self.add_same_composition(inlet, [outlet], prefix)
 
     def add_pressure_drop(self, inlet: Stream, outlet: Stream, value: float | None, prefix: str = "") -> None:

@@ -9,13 +9,23 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from dr_pyomo.errors import counted
 from dr_pyomo.estimation.fit import critical_value
 from dr_pyomo.estimation.summary import rounded, summarise
 
 MOST_ROWS = 200
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
-_LEFT_ALIGNED = ("Tag", "Variable", "Unit", "Status")
+_LEFT_ALIGNED = ("Tag", "Variable", "Unit", "Status", "Estimator")
+_SCORES = {
+    "Exact": ("exact", ".1%"),
+    "Power": ("power", ".1%"),
+    "False alarms": ("false_alarms", ".3f"),
+    "RER": ("rer", ".1%"),
+    "MSE": ("mse", ".3g"),
+    "Coverage": ("coverage", ".1%"),
+    "Failed": ("failed", ".1%"),
+}
 _UNLIMITED_WIDTH = 1000
 
 
@@ -84,3 +94,18 @@ def print_result(console: Console, title: str, result: dict[str, Any]) -> None:
     )
     _print_table(console, ["Variable", "Value", "Sigma", "Unit", "Status"], rows)
     console.print(literal("\n".join(summarise(result))), soft_wrap=not console.is_terminal)
+
+
+def print_study(console: Console, title: str, study: dict[str, Any]) -> None:
+    console.print(literal(title, "bold"), soft_wrap=True)
+    faults = counted(study["faults"], "fault") + (
+        " of {:g} to {:g} sigma".format(*study["size"]) * bool(study["faults"])
+    )
+    console.print(
+        f"{counted(study['runs'], 'simulated period')} with {faults}, seed {study['seed']}\n", highlight=False
+    )
+    rows = (
+        ([name, *("-" if scores[key] is None else format(scores[key], style) for key, style in _SCORES.values())], "")
+        for name, scores in study["estimators"].items()
+    )
+    _print_table(console, ["Estimator", *_SCORES], rows)

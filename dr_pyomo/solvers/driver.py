@@ -75,6 +75,17 @@ class Driver:
             "and give the unmeasured variables bounds or starting values."
         )
 
+    def continued(self, task: Task, start: Floats) -> Solution | None:
+        """The optimum next to `start`, which is that of a similar task, if the fast path reaches it."""
+        solution = gauss_newton.solve(task, start, warm=True)
+        return None if solution is None or _collapsed(solution, start).any() else solution
+
+    def confirmed(self, solution: Solution) -> Solution:
+        """`solution` as the chosen solver finds it. Searches take the fast path, whichever that is."""
+        if self._fast or solution.solver == ipopt.NAME:
+            return solution
+        return self._through_ipopt(solution.task, solution.x) or solution
+
     def _revived(self, solution: Solution, start: Floats) -> Solution:
         """An optimum at which unmeasured flows still run, if `solution` stopped some with no meter to say so.
 

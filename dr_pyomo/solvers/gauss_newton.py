@@ -182,7 +182,7 @@ class _BoundedSteps:
                 return step
             if change >= _CHANGES_BEFORE_CAUTION:
                 # Changing everything at once can cycle, so now only the worst offender changes.
-                excess = np.maximum(down - step.change, step.change - up) * (below | above)
+                excess = np.where(below | above, np.maximum(down - step.change, step.change - up), 0.0)
                 worst = np.arange(len(x)) == (pull if released.any() else excess).argmax()
                 below, above, released = below & worst, above & worst, released & worst
             self._at_lower = (self._at_lower & ~released) | below

@@ -1,7 +1,9 @@
+from typing import Unpack
+
 from pyomo.environ import Constraint
 
 from dr_pyomo.errors import require_number
-from dr_pyomo.flowsheet.unit import Unit
+from dr_pyomo.flowsheet.unit import Unit, UnitOptions
 
 
 class Compressor(Unit):
@@ -13,9 +15,14 @@ class Compressor(Unit):
     """
 
     def __init__(
-        self, inlet: str, outlet: str, efficiency: float | None = None, heat_capacity_ratio: float = 1.4
+        self,
+        inlet: str,
+        outlet: str,
+        efficiency: float | None = None,
+        heat_capacity_ratio: float = 1.4,
+        **options: Unpack[UnitOptions],
     ) -> None:
-        super().__init__(inlets=[inlet], outlets=[outlet])
+        super().__init__(inlets=[inlet], outlets=[outlet], **options)
         self._efficiency = efficiency
         self._heat_capacity_ratio = heat_capacity_ratio
 

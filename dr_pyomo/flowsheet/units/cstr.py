@@ -1,10 +1,11 @@
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 from pyomo.environ import Constraint, exp
 
 from dr_pyomo.errors import InputError, located, require_choice, require_number
+from dr_pyomo.flowsheet.unit import UnitOptions
 from dr_pyomo.flowsheet.units.reactor import PerReaction, Reactor
 
 _GAS_CONSTANT = 8.314462618
@@ -37,8 +38,9 @@ class CSTR(Reactor):
         ua: float | None = None,
         coolant_temperature: float | None = None,
         pressure_drop: float | None = None,
+        **options: Unpack[UnitOptions],
     ) -> None:
-        super().__init__(inlet, outlet, reactions, heat_of_reaction, duty, pressure_drop)
+        super().__init__(inlet, outlet, reactions, heat_of_reaction, duty, pressure_drop, **options)
         self._volume = volume
         self._density = density
         self._pre_exponential = pre_exponential

@@ -1,8 +1,8 @@
-from typing import Any
+from typing import Any, Unpack
 
 from pyomo.environ import Constraint, Expr_if, log
 
-from dr_pyomo.flowsheet.unit import Unit
+from dr_pyomo.flowsheet.unit import Unit, UnitOptions
 
 # The log-mean is undefined once the temperatures cross.
 _CLOSEST_APPROACH = 1e-3
@@ -39,8 +39,9 @@ class HeatExchanger(Unit):
         counter_current: bool = True,
         hot_pressure_drop: float | None = None,
         cold_pressure_drop: float | None = None,
+        **options: Unpack[UnitOptions],
     ) -> None:
-        super().__init__(inlets=[hot_inlet, cold_inlet], outlets=[hot_outlet, cold_outlet])
+        super().__init__(inlets=[hot_inlet, cold_inlet], outlets=[hot_outlet, cold_outlet], **options)
         self._ua = ua
         self._counter_current = counter_current
         self._pressure_drops = hot_pressure_drop, cold_pressure_drop
@@ -55,16 +56,25 @@ class HeatExchanger(Unit):
             return self.refuse_unused("a heat_capacity", ua=self._ua)
 
         duty = self.add_variable("duty", quantity="duty")
-        self.hot_energy_balance = Constraint(expr=hot_in.enthalpy_flow() - duty - hot_out.enthalpy_flow() == 0)
-        self.cold_energy_balance = Constraint(expr=cold_in.enthalpy_flow() + duty - cold_out.enthalpy_flow() == 0)
+        hot = hot_in.enthalpy_flow() - self.leaked_enthalpy(hot_in, "hot_")
+        cold = cold_in.enthalpy_flow() - self.leaked_enthalpy(cold_in, "cold_")
+        self.hot_energy_balance = Constraint(expr=hot - duty - hot_out.enthalpy_flow() == 0)
+        self.cold_energy_balance = Constraint(expr=cold + duty - cold_out.enthalpy_flow() == 0)
 
         facing = (cold_out, cold_in) if self._counter_current else (cold_in, cold_out)
-        differences = []
+        differences, is_rated = [], self._ua is not None
         for end, hot, cold in zip(("hot_end", "cold_end"), (hot_in, hot_out), facing, strict=True):
             difference = self.add_variable(
-                f"{end}_difference", bounds=(_CLOSEST_APPROACH, None), start=20.0, quantity="temperature difference"
+                f"{end}_difference",
+                bounds=(_CLOSEST_APPROACH if is_rated else None, None),
+                start=20.0,
+                quantity="temperature difference",
             )
             self.add_component(end, Constraint(expr=hot.kelvin() - cold.kelvin() - difference == 0))
+            if not is_rated:
+                # With a side shut no heat passes, and the temperatures may then lie either way round.
+                self.add_component(f"{end}_not_crossed", Constraint(expr=duty * (difference - _CLOSEST_APPROACH) >= 0))
+                difference = Expr_if(difference >= _CLOSEST_APPROACH, difference, _CLOSEST_APPROACH)
             differences.append(difference)
         ua = self.add_variable("ua", self._ua, bounds=(0, None), quantity="conductance")
         self.heat_transfer = Constraint(expr=duty - ua * log_mean(*differences) == 0)

@@ -1,11 +1,20 @@
-from dr_pyomo.flowsheet.unit import Unit
+from typing import Unpack
+
+from dr_pyomo.flowsheet.unit import Unit, UnitOptions
 
 
 class Heater(Unit):
     """Heats one stream: `enthalpy in + duty = enthalpy out`. A cooler has a negative duty."""
 
-    def __init__(self, inlet: str, outlet: str, duty: float | None = None, pressure_drop: float | None = None) -> None:
-        super().__init__(inlets=[inlet], outlets=[outlet])
+    def __init__(
+        self,
+        inlet: str,
+        outlet: str,
+        duty: float | None = None,
+        pressure_drop: float | None = None,
+        **options: Unpack[UnitOptions],
+    ) -> None:
+        super().__init__(inlets=[inlet], outlets=[outlet], **options)
         self._duty = duty
         self._pressure_drop = pressure_drop
 

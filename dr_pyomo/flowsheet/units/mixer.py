@@ -1,10 +1,12 @@
 from collections.abc import Sequence
+from typing import Unpack
 
+from dr_pyomo.flowsheet.unit import UnitOptions
 from dr_pyomo.flowsheet.units.node import Node
 
 
 class Mixer(Node):
     """Joins streams with no loss of heat. Their pressures are not tied."""
 
-    def __init__(self, inlets: Sequence[str], outlet: str) -> None:
-        super().__init__(inlets=inlets, outlets=[outlet])
+    def __init__(self, inlets: Sequence[str], outlet: str, **options: Unpack[UnitOptions]) -> None:
+        super().__init__(inlets=inlets, outlets=[outlet], **options)

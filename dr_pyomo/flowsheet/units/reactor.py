@@ -1,9 +1,10 @@
 from collections.abc import Mapping
+from typing import Unpack
 
 from pyomo.environ import Var
 
 from dr_pyomo.errors import InputError, listed, located, require_choice, require_number
-from dr_pyomo.flowsheet.unit import Unit
+from dr_pyomo.flowsheet.unit import Unit, UnitOptions
 
 PerReaction = float | Mapping[str, float]
 
@@ -29,8 +30,9 @@ class Reactor(Unit):
         heat_of_reaction: PerReaction | None = None,
         duty: float | None = None,
         pressure_drop: float | None = None,
+        **options: Unpack[UnitOptions],
     ) -> None:
-        super().__init__(inlets=[inlet], outlets=[outlet])
+        super().__init__(inlets=[inlet], outlets=[outlet], **options)
         self._reactions = reactions
         self._heat_of_reaction = heat_of_reaction
         self._duty = duty

@@ -1,6 +1,7 @@
 from collections.abc import Mapping, Sequence
+from typing import Unpack
 
-from dr_pyomo.flowsheet.unit import Unit
+from dr_pyomo.flowsheet.unit import Unit, UnitOptions
 from dr_pyomo.flowsheet.units.splitter import checked_shares
 
 
@@ -12,9 +13,14 @@ class Separator(Unit):
     """
 
     def __init__(
-        self, inlet: str, outlets: Sequence[str], split: Mapping[str, float] | None = None, duty: float | None = None
+        self,
+        inlet: str,
+        outlets: Sequence[str],
+        split: Mapping[str, float] | None = None,
+        duty: float | None = None,
+        **options: Unpack[UnitOptions],
     ) -> None:
-        super().__init__(inlets=[inlet], outlets=outlets)
+        super().__init__(inlets=[inlet], outlets=outlets, **options)
         self._split = {} if split is None else split
         self._duty = duty
 

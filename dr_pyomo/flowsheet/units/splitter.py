@@ -1,9 +1,10 @@
 from collections.abc import Mapping, Sequence
+from typing import Unpack
 
 from pyomo.environ import Constraint
 
 from dr_pyomo.errors import InputError, located, require_choice, require_number
-from dr_pyomo.flowsheet.unit import Unit
+from dr_pyomo.flowsheet.unit import Unit, UnitOptions
 
 
 class Splitter(Unit):
@@ -12,13 +13,19 @@ class Splitter(Unit):
     `split` fixes the share of the inlet flow that the named outlets take.
     """
 
-    def __init__(self, inlet: str, outlets: Sequence[str], split: Mapping[str, float] | None = None) -> None:
-        super().__init__(inlets=[inlet], outlets=outlets)
+    def __init__(
+        self,
+        inlet: str,
+        outlets: Sequence[str],
+        split: Mapping[str, float] | None = None,
+        **options: Unpack[UnitOptions],
+    ) -> None:
+        super().__init__(inlets=[inlet], outlets=outlets, **options)
         self._split = {} if split is None else split
 
     def build(self) -> None:
         (inlet,), outlets = self.inlets, self.outlets
-        self.total_balance = Constraint(expr=inlet.flow - sum(outlet.flow for outlet in outlets) == 0)
+        self.total_balance = Constraint(expr=inlet.flow - self.leaked() - sum(outlet.flow for outlet in outlets) == 0)
         self.add_same_composition(inlet, outlets)
         self.add_same_temperature(inlet, outlets)
         self.add_same_pressure(inlet, outlets)

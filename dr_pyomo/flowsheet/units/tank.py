@@ -1,9 +1,10 @@
 from collections.abc import Sequence
+from typing import Unpack
 
 from pyomo.environ import Constraint
 
 from dr_pyomo.errors import require_number
-from dr_pyomo.flowsheet.unit import Unit
+from dr_pyomo.flowsheet.unit import Unit, UnitOptions
 
 
 class Tank(Unit):
@@ -22,8 +23,9 @@ class Tank(Unit):
         period: float = 1.0,
         inventory_change: float | None = None,
         gauged: bool = False,
+        **options: Unpack[UnitOptions],
     ) -> None:
-        super().__init__(inlets=inlets, outlets=outlets)
+        super().__init__(inlets=inlets, outlets=outlets, **options)
         self._period = period
         self._inventory_change = inventory_change
         self._gauged = gauged
@@ -37,7 +39,7 @@ class Tank(Unit):
         stored = change / require_number(self._period, "period", above=0)
         if not self.outlets:
             # No stream shows what the tank holds, so only the total can be balanced.
-            self.total_balance = Constraint(expr=sum(inlet.flow for inlet in self.inlets) - stored == 0)
+            self.total_balance = Constraint(expr=sum(inlet.flow for inlet in self.inlets) - stored - self.leaked() == 0)
             return
         contents, *others = self.outlets
         properties = self.properties

@@ -1,0 +1,98 @@
+"""From weighed hypotheses to findings, values and sigmas."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from dr_pyomo.errors import SolveError
+from dr_pyomo.estimation.faults.hypotheses import Contest, Fault, judge
+from dr_pyomo.estimation.faults.influence import Influence
+from dr_pyomo.estimation.finding import Finding
+from dr_pyomo.estimation.fit import ChiSquareTest, Fit
+from dr_pyomo.estimation.outcome import Outcome
+from dr_pyomo.estimation.period import Period
+from dr_pyomo.numerics.arrays import Floats
+
+# Of a variable's own scale, which is near its sigma.
+_NEGLIGIBLE_EFFECT = 1e-4
+
+
+class Diagnosis:
+    """The contests of one linearisation, judged. It must be made before the plant is solved again."""
+
+    def __init__(self, influence: Influence, contests: Iterable[Contest], *, twins_only: bool = False) -> None:
+        self.influence = influence
+        self.faults: list[Fault] = []
+        self.chosen: list[int] = []
+        self._correction = np.zeros(influence.count)
+        effects = []
+        for contest in contests:
+            verdict = judge(contest, twins_only=twins_only)
+            self.faults += verdict.faults
+            self.chosen += contest.candidates[list(contest.hypotheses[0].faults)].tolist()
+            self._correction[contest.candidates] += verdict.correction * influence.unit[contest.candidates]
+            for column in (contest.lift @ verdict.doubt).T:
+                bias = np.zeros(influence.count)
+                bias[contest.lifted] = column
+                effect = influence.effect_of(bias)
+                rows = np.flatnonzero(np.abs(effect) > _NEGLIGIBLE_EFFECT * influence.scale)
+                effects.append((rows, effect[rows]))
+        self.chosen.sort()
+        rows, values = zip((np.zeros(0, dtype=np.int64), np.zeros(0)), *effects, strict=True)
+        parts = np.concatenate(values), np.concatenate(rows), np.cumsum([len(part) for part in rows])
+        self._doubt = sp.csc_array(parts, shape=(len(influence.scale), len(effects)))
+
+    def outcome(self, period: Period, fit: Fit, global_test: ChiSquareTest) -> Outcome:
+        """`fit` is the one that allows for the chosen faults."""
+        reported, trust = fit, period.trust_without(self.chosen)
+        if fit.spread.unobservable[self.influence.objective.layout.columns[self.chosen]].any():
+            # Only a bound gave the fault away, so any suspect could be off by any amount beyond it.
+            trust[[suspect.candidate for fault in self.faults for suspect in fault.suspects]] = 0.0
+            reported = period.fit(trust, fit.solution.x)
+        elif self._correction.any():
+            with suppress(SolveError):
+                reported = period.fit(trust, fit.solution.x, self._correction)
+        count = period.sensor_count
+        tests, status = fit.measurement_tests.copy(), np.zeros(count, dtype=np.int64)
+        for fault in self.faults:
+            for suspect in fault.suspects:
+                if suspect.candidate < count:
+                    tests[suspect.candidate] = abs(suspect.size) / suspect.size_sigma
+                    status[suspect.candidate] = min(len(fault.suspects), 2)
+        biases = period.biases(fit, self.chosen)
+        findings = [finding for fault in self.faults for finding in self._findings(period, fault, biases)]
+        return replace(
+            Outcome.of_least_squares(fit),
+            solution=period.driver.confirmed(reported.solution),
+            spread=reported.spread.widened(self._doubt),
+            global_test=global_test,
+            tests=tests,
+            redundant=fit.redundant | (self.influence.diagonal[:count] > 0),
+            findings=sorted(findings, key=lambda finding: (-round(finding.probability, 3), finding.candidates)),
+            faulty=status == 1,
+            suspect=status == 2,
+        )
+
+    def _findings(self, period: Period, fault: Fault, biases: Floats) -> Sequence[Finding]:
+        """A fault that could be a sensor or a leak makes one finding of each kind."""
+        instruments, count = period.plant.instruments, period.sensor_count
+        by_kind: dict[str, dict[str, tuple[float, float, float]]] = {}
+        for candidate, probability, size, sigma in fault.suspects:
+            unit = self.influence.unit[candidate]
+            size = biases[candidate] or size * unit
+            if candidate < count:
+                kind, name, factor = "sensor", instruments.tags[candidate], instruments.factor[candidate]
+            else:
+                kind, name, factor = "leak", period.plant.leaks[candidate - count].unit, -1.0
+            entry = probability, float(size / factor), float(sigma * unit / abs(factor))
+            by_kind.setdefault(kind, {}).setdefault(name, entry)
+        findings = []
+        for kind, entries in by_kind.items():
+            probabilities, sizes, sigmas = map(list, zip(*entries.values(), strict=True))
+            others = [name for other, names in by_kind.items() if other != kind for name in names]
+            total = min(sum(probabilities), 1.0)
+            findings.append(Finding(kind, list(entries), sizes[0], total, sigmas[0], sizes, probabilities, others))
+        return findings

@@ -1,0 +1,161 @@
+"""The `auto` estimator: searches propose faults on a linearisation, and full solves check them."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from dr_pyomo.estimation.faults.beam import Beam, Faults
+from dr_pyomo.estimation.faults.diagnosis import Diagnosis
+from dr_pyomo.estimation.faults.hypotheses import Contest
+from dr_pyomo.estimation.faults.influence import Influence
+from dr_pyomo.estimation.faults.local_search import climb
+from dr_pyomo.estimation.faults.prior import log_odds_of_another
+from dr_pyomo.estimation.fit import ChiSquareTest, Fit
+from dr_pyomo.estimation.outcome import Outcome
+from dr_pyomo.estimation.period import Period
+from dr_pyomo.solvers.starts import prepared
+
+_MOST_ROUNDS = 10
+_SOLVED_PER_ROUND = 4
+_WORTH_SOLVING = math.log(30)
+# A test above this bends the solution so far that its linearisation shows only errors of a like size.
+_GROSS_TEST, _BLURRED_TEST = 60.0, 20.0
+_CHI2_PER_FAULT = 12.0
+_SIGNIFICANT_BOUNDS = 9.0
+# With no more than this share of its faults changed, a large plant's linearisation is as good as the next would be.
+_SETTLED = 0.15
+
+
+class FaultSearch:
+    def __init__(self, period: Period) -> None:
+        self._period = period
+        self._fits: dict[Faults, Fit | None] = {}
+        self.faults: Faults = ()
+        self.diagnosis: Diagnosis | None = None
+        self.rivals: list[Faults] = []
+        if self._solved(()) is None or not self._is_plainly_clean():
+            self._remove_grossest()
+            self._weigh(at_bounds=False)
+            if self.fit.solution.binding.any() and self._chi2_of_bounds() > _SIGNIFICANT_BOUNDS:
+                self._weigh(at_bounds=True)
+
+    @property
+    def fit(self) -> Fit:
+        """If even the faults found leave no solution, this raises the error of least squares."""
+        return self._fits[self.faults] or self._period.least_squares
+
+    def outcome(self) -> Outcome:
+        if not self.faults or self.diagnosis is None:
+            return Outcome.of_least_squares(self.fit)
+        if all_in := self._fits[()]:
+            return self.diagnosis.outcome(self._period, self.fit, all_in.global_test)
+        linearised = ChiSquareTest.of(self.diagnosis.influence.chi2, self.fit.global_test.dof + len(self.faults))
+        return self.diagnosis.outcome(self._period, self.fit, linearised)
+
+    def _solved(self, faults: Faults, near: Fit | None = None) -> Fit | None:
+        if faults not in self._fits:
+            self._fits[faults] = self._period.fit_without(faults, near and near.solution.x)
+        return self._fits[faults]
+
+    def _chi2(self, faults: Faults) -> float:
+        return fit.solution.chi2 if (fit := self._fits[faults]) else math.inf
+
+    @cached_property
+    def _all_in(self) -> Influence:
+        period, fit = self._period, self._period.least_squares
+        none = np.zeros(period.candidate_count)
+        if period.plant.leaks:
+            return Influence.at(period, fit.solution.x, none)
+        return Influence(period, fit.spread.uncertainty, none)
+
+    def influence(self, at_bounds: bool = False) -> Influence:
+        """Around the present fit."""
+        if not (self.faults or at_bounds):
+            return self._all_in
+        solution, bias = self.fit.solution, self._period.biases(self.fit, self.faults)
+        return Influence.at(self._period, solution.x, bias, solution.binding if at_bounds else None)
+
+    def _chi2_of_bounds(self) -> float:
+        return self._chi2(self.faults) - self.influence().remaining_chi2
+
+    def _is_plainly_clean(self) -> bool:
+        influence, fit = self._all_in, self._period.least_squares
+        tested = influence.detectable
+        evidence = influence.evidence(tested, influence.pull[tested], influence.diagonal[tested])
+        alone = evidence.max(initial=-np.inf) + log_odds_of_another(0, len(tested))
+        return alone < -1 and fit.global_test.passed is not False and self._chi2_of_bounds() < _SIGNIFICANT_BOUNDS
+
+    def _remove_grossest(self) -> None:
+        period = self._period
+        for _ in range(_MOST_ROUNDS):
+            fit = self._fits[self.faults]
+            if fit is not None and fit.largest_test < _GROSS_TEST:
+                return
+            # The readings themselves are wrong in a few places only, while such a fit is wrong everywhere.
+            trust, bias = period.trust_without(self.faults), np.zeros(period.candidate_count)
+            task, guesses = period.driver.task(period.snapshot.objective(trust[: period.sensor_count]))
+            start = prepared(task, guesses) if fit is None or self.faults else guesses
+            influences = []
+            if fit is not None:
+                bias = period.biases(fit, self.faults)
+                influences.append(Influence.at(period, fit.solution.x, bias))
+            if not task.system.functions.is_linear and task.system.functions.at(start).is_finite():
+                influences.append(Influence.at(period, start, bias))
+            blur = max([1.0, *(influence.largest_test / _BLURRED_TEST for influence in influences)])
+            proposals = [faults for influence in influences for faults in self._proposed(influence)]
+            for faults in proposals:
+                self._solved(faults)
+            costs = {faults: self._chi2(faults) / blur**2 + _CHI2_PER_FAULT * len(faults) for faults in self._fits}
+            best = min([self.faults, *proposals], key=lambda faults: round(costs[faults], 3))
+            if best == self.faults:
+                return
+            self.faults = best
+
+    def _proposed(self, influence: Influence) -> list[Faults]:
+        influence.blur(max(1.0, influence.largest_test / _BLURRED_TEST))
+        if influence.is_small:
+            return _leading(Beam(influence, [self.faults]).contest({}, ()))[:_SOLVED_PER_ROUND]
+        return [tuple(climb(influence, self.faults).faults.tolist())]
+
+    def _weigh(self, at_bounds: bool) -> None:
+        for _ in range(_MOST_ROUNDS):
+            influence, before = self.influence(at_bounds), self.faults
+            settled = self._weigh_all_sets(influence) if influence.is_small else self._weigh_locally(influence)
+            is_exact = self._period.plant.problem.functions.is_linear and influence.largest_test < _GROSS_TEST
+            if settled or at_bounds or is_exact or self.faults == before:
+                return
+
+    def _weigh_all_sets(self, influence: Influence) -> bool:
+        beam, near = Beam(influence, self._fits), self._fits[self.faults]
+        for _ in range(_MOST_ROUNDS):
+            contest = beam.contest({faults: self._chi2(faults) for faults in self._fits}, self.faults)
+            if not (
+                unsolved := [faults for faults in _leading(contest)[:_SOLVED_PER_ROUND] if faults not in self._fits]
+            ):
+                break
+            for faults in unsolved:
+                self._solved(faults, near)
+        self.rivals = [tuple(contest.candidates[list(h.faults)].tolist()) for h in contest.hypotheses]
+        self._adopt(Diagnosis(influence, [contest]))
+        return False
+
+    def _weigh_locally(self, influence: Influence) -> bool:
+        neighbourhood = climb(influence, self.faults)
+        faults = tuple(neighbourhood.faults.tolist())
+        settled = len(set(faults) ^ set(self.faults)) <= _SETTLED * len(faults)
+        if settled or self._period.plant.problem.functions.is_linear or self.diagnosis is not None:
+            self._adopt(Diagnosis(influence, neighbourhood.contests()))
+        elif self._solved(faults, self.fit):
+            self.faults, self.diagnosis = faults, Diagnosis(influence, [])
+        return settled
+
+    def _adopt(self, diagnosis: Diagnosis) -> None:
+        if self._solved(faults := tuple(diagnosis.chosen), self._fits[self.faults]):
+            self.faults, self.diagnosis = faults, diagnosis
+
+
+def _leading(contest: Contest) -> list[Faults]:
+    best = contest.hypotheses[0].score
+    leading = [hypothesis for hypothesis in contest.hypotheses if hypothesis.score > best - _WORTH_SOLVING]
+    return [tuple(contest.candidates[list(hypothesis.faults)].tolist()) for hypothesis in leading]

@@ -1,0 +1,77 @@
+"""One period's readings, and the least-squares problems that estimators pose on them."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from dr_pyomo.errors import SolveError
+from dr_pyomo.estimation.compiled import CompiledPlant
+from dr_pyomo.estimation.fit import Fit
+from dr_pyomo.estimation.instruments import Snapshot
+from dr_pyomo.numerics.arrays import Floats
+from dr_pyomo.solvers.driver import Driver
+
+# With no degrees of freedom, a true optimum has a chi-square of zero.
+_STUCK = 9.0
+
+
+class Period:
+    """Arrays by candidate have an entry for each sensor and then one for each possible leak."""
+
+    def __init__(self, plant: CompiledPlant, driver: Driver, snapshot: Snapshot) -> None:
+        self.plant, self.driver, self.snapshot = plant, driver, snapshot
+        self.sensor_count = len(snapshot.usable)
+        self.candidate_count = self.sensor_count + len(plant.leaks)
+        self.task, self.guesses = driver.task(snapshot.objective())
+
+    @cached_property
+    def least_squares(self) -> Fit:
+        """The fit to all usable readings."""
+        fit = Fit(self.driver.solve(self.task, self.guesses), self.snapshot)
+        if fit.global_test.dof == 0 and fit.global_test.chi2 > _STUCK:
+            raise SolveError(
+                "the solver stopped far from readings that nothing contradicts, as when a variable runs to infinity. "
+                "Give the unmeasured variables bounds or starting values, and check the readings' signs."
+            )
+        return fit
+
+    def trust_without(self, faults: Sequence[int]) -> Floats:
+        trust = np.ones(self.candidate_count)
+        trust[list(faults)] = 0.0
+        return trust
+
+    def fit(self, trust: Floats, start: Floats | None = None, bias: Floats | None = None) -> Fit:
+        """Least squares with the sensors trusted and corrected as given. A leak that is not trusted may flow."""
+        sensors = slice(self.sensor_count)
+        task, guesses = self.driver.task(
+            self.snapshot.objective(trust[sensors], None if bias is None else bias[sensors])
+        )
+        if leaks := self.plant.leaks:
+            lower, upper, columns = task.lower.copy(), task.upper.copy(), [leak.column for leak in leaks]
+            flowing = trust[self.sensor_count :] == 0
+            lower[columns] = 0.0 if bias is None else np.where(flowing, 0.0, np.maximum(-bias[self.sensor_count :], 0))
+            upper[columns] = np.where(flowing, np.inf, lower[columns])
+            task, guesses = replace(task, lower=lower, upper=upper), np.clip(guesses, lower, upper)
+        solution = None if start is None else self.driver.continued(task, start)
+        return Fit(solution or self.driver.solve(task, guesses), self.snapshot)
+
+    def fit_without(self, faults: Sequence[int], start: Floats | None = None) -> Fit | None:
+        """The fit that allows for `faults`, if one is found."""
+        with suppress(SolveError):
+            return self.fit(self.trust_without(faults), start) if len(faults) else self.least_squares
+        return None
+
+    def split_errors(self, fit: Fit) -> tuple[Floats, Floats]:
+        """Each sensor's error as the bias that its lack of trust allows, and the weighted noise that remains."""
+        snapshot, errors = self.snapshot, self.snapshot.errors(fit.solution.x)
+        weighed = fit.solution.task.objective.weigh(errors)
+        noise = snapshot.instruments.correlations.covariance_times(snapshot.sigma, weighed)
+        return np.where(snapshot.usable, errors - noise, 0.0), weighed
+
+    def biases(self, fit: Fit, faults: Sequence[int]) -> Floats:
+        """By candidate, what each of the `faults` adds to its reading. A leak is a reading of zero that is too low."""
+        leaked = fit.solution.x[[leak.column for leak in self.plant.leaks]]
+        return np.where(self.trust_without(faults) == 0, np.concatenate([self.split_errors(fit)[0], -leaked]), 0.0)

@@ -1,0 +1,139 @@
+"""Estimators compared on simulated readings of one plant."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dr_pyomo.errors import InputError, SolveError, counted, require_choice, require_number
+from dr_pyomo.estimation.estimators import name_of
+from dr_pyomo.estimation.losses import Loss
+from dr_pyomo.estimation.reconciler import Reconciler
+from dr_pyomo.estimation.result import Result
+from dr_pyomo.estimation.sensor import SIGMAS_IN_95, Sensor
+from dr_pyomo.numerics.arrays import Floats
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+USUAL_ESTIMATORS = ("wls", "serial_elimination", "contaminated_normal", "auto")
+MEASURES = ("exact", "power", "false_alarms", "false_alarm_runs", "rer", "mse", "rms_error", "mean_error", "coverage")
+
+
+class Simulation:
+    """Takes the reconciled plant as the truth, and draws readings around it."""
+
+    def __init__(self, reconciler: Reconciler, readings: Any) -> None:
+        base, instruments = reconciler.solve(readings), reconciler._plant.instruments
+        self._correlations, self.tags = instruments.correlations, instruments.tags
+        self._used = base.sensors.status.isin(["ok", "gross_error", "suspect"]).to_numpy()
+        self._truth = np.where(self._used, base.sensors.reconciled, np.nan)
+        self._used = ~np.isnan(self._truth)
+        self._sigma = instruments.snapshot(self.as_readings(self._truth)).stated_sigma
+        self._variables = base.variables.value.to_numpy()
+        self.checked = np.flatnonzero(base.sensors.redundant.to_numpy() & self._used)
+
+    def as_readings(self, values: Floats) -> dict[str, float]:
+        return dict(zip(self.tags, values.tolist(), strict=True))
+
+    def draw(
+        self, rng: np.random.Generator, faults: int | Mapping[str, float], size: Sequence[float]
+    ) -> tuple[Floats, set[str]]:
+        values = self._truth + self._sigma * self._correlations.coloured(rng.standard_normal(len(self.tags)))
+        if isinstance(faults, Mapping):
+            return values + [faults.get(tag, 0.0) for tag in self.tags], set(faults)
+        faulty = rng.choice(self.checked, faults, replace=False)
+        values[faulty] += rng.choice([-1, 1], faults) * rng.uniform(size[0], size[1], faults) * self._sigma[faulty]
+        return values, {self.tags[sensor] for sensor in faulty}
+
+    def score(self, result: Result, values: Floats, faulty: set[str]) -> dict[str, float]:
+        named = {tag for finding in result.findings if finding.kind == "sensor" for tag in finding.candidates}
+        wrong = sum(faulty.isdisjoint(finding.candidates + finding.alternatives) for finding in result.findings)
+        errors = result.sensors.reconciled.to_numpy() - self._truth
+        known = ~np.isnan(errors)
+        in_sigmas, sized = (errors / self._sigma)[known], known & (self._truth != 0)
+        before, after = (np.abs(e[sized] / self._truth[sized]).sum() for e in (values - self._truth, errors))
+        miss, sigma = np.abs(result.variables.value.to_numpy() - self._variables), result.variables.sigma.to_numpy()
+        covered = (miss <= SIGMAS_IN_95 * sigma)[(sigma > 0) & ~np.isnan(miss)]
+        return {
+            "exact": named == faulty and not wrong,
+            "power": len(named & faulty) / len(faulty) if faulty else np.nan,
+            "false_alarms": wrong,
+            "false_alarm_runs": wrong > 0,
+            "rer": 1 - after / before if before else np.nan,
+            "mse": np.mean(in_sigmas**2) if known.any() else np.nan,
+            "rms_error": np.sqrt(np.mean(in_sigmas**2)) if known.any() else np.nan,
+            "mean_error": np.mean(np.abs(in_sigmas)) if known.any() else np.nan,
+            "coverage": covered.mean() if len(covered) else np.nan,
+        }
+
+
+def study(
+    model: Any,
+    sensors: Iterable[Sensor],
+    readings: Any = None,
+    estimators: Sequence[str | Loss] = USUAL_ESTIMATORS,
+    *,
+    runs: int = 200,
+    faults: int | Mapping[str, float] = 1,
+    size: Sequence[float] = (5.0, 15.0),
+    seed: int = 0,
+    correlations: Iterable[Sequence[Any]] = (),
+    progress: Callable[[], object] | None = None,
+) -> "pd.DataFrame":
+    """A row of mean scores for each estimator. All see the same simulated readings.
+
+    Args:
+        readings: Reconciled once, to give the true state.
+        faults: How many redundant sensors get a bias in each run, or the bias of each faulty sensor by tag.
+        size: The least and greatest random bias, in sigmas.
+        progress: Called after each run.
+    """
+    import pandas as pd
+
+    sensors, correlations = list(sensors), list(correlations)
+    names = [name_of(estimator) for estimator in ([estimators] if isinstance(estimators, str) else estimators)]
+    for what, value, least in (("runs", runs, 1), ("seed", seed, 0)):
+        _require_whole(value, what, least)
+    if len(size) != 2:
+        raise InputError("size must be two numbers, such as (5, 15).")
+    require_number(size[1], "the greatest size", at_least=require_number(size[0], "the least size", at_least=0))
+    simulation = Simulation(Reconciler(model, sensors, correlations=correlations), readings)
+    _require_possible(faults, simulation)
+    chosen = [estimators] if isinstance(estimators, str) else estimators
+    reconcilers = [Reconciler(model, sensors, estimator, correlations=correlations) for estimator in chosen]
+
+    scores: dict[int, list[dict[str, float]]] = defaultdict(list)
+    for run in range(runs):
+        values, faulty = simulation.draw(np.random.default_rng([seed, run]), faults, size)
+        for number, reconciler in enumerate(reconcilers):
+            try:
+                scores[number].append(
+                    simulation.score(reconciler.solve(simulation.as_readings(values)), values, faulty)
+                )
+            except SolveError:
+                scores[number].append({"exact": 0.0, "power": 0.0 if faulty else np.nan, "failed": 1.0})
+        if progress:
+            progress()
+    tables = [pd.DataFrame(rows, columns=[*MEASURES, "failed"], dtype=float) for rows in scores.values()]
+    means = [table.fillna({"failed": 0.0}).mean() for table in tables]
+    return pd.DataFrame(means, index=pd.Index(names, name="estimator"))
+
+
+def _require_whole(value: Any, what: str, least: int) -> None:
+    if not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{what} is {value}. Give a whole number of {least} or more.")
+
+
+def _require_possible(faults: int | Mapping[str, float], simulation: Simulation) -> None:
+    if isinstance(faults, Mapping):
+        for tag, bias in faults.items():
+            require_choice(tag, simulation.tags, "sensor")
+            require_number(bias, f"the bias of {tag}")
+        return
+    _require_whole(faults, "faults", 0)
+    if faults > len(simulation.checked):
+        raise InputError(
+            f"faults is {faults}, but there are only {counted(len(simulation.checked), 'redundant sensor')}."
+        )
