@@ -40,7 +40,10 @@ def steam(runs: int) -> None:
         table = dr.study(*published.steam_network(), ["serial_elimination", "auto"], runs=runs, faults=3, size=size)
         table.loc["ratio"] = table.loc["auto"] / table.loc["serial_elimination"]
         print(f"Steam network, three faults of {size[0]} to {size[1]} sigma")
-        print(table[["power", "false_alarms", "mean_error", "rms_error", "mse", "coverage"]].round(3).to_string(), flush=True)
+        print(
+            table[["power", "false_alarms", "mean_error", "rms_error", "mse", "coverage"]].round(3).to_string(),
+            flush=True,
+        )
 
 
 def _bilinear(sensor_count: int) -> tuple[dr.Flowsheet, list[dr.Sensor], dict[str, float]]:

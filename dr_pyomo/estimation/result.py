@@ -140,8 +140,9 @@ class Result:
         limits = []
         for column in np.flatnonzero(solution.binding & ~self._outcome.spread.pinned & ~np.isnan(self._values)):
             name, value = problem.names[column], solution.x[column]
-            relation = ">=" if value - problem.lower[column] < problem.upper[column] - value else "<="
-            limits.append(f"{name} {relation} {value:g}" if column < problem.own_count else name)
+            lower, upper = problem.lower[column], solution.task.upper[column]
+            limit = f">= {lower:g}" if value - lower < upper - value else f"<= {upper:g}"
+            limits.append(f"{name} {limit}" if column < problem.own_count else name)
         return limits
 
     def _gradient(self, function: Functions) -> tuple[float, Floats]:

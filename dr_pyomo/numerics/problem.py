@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.core.base.block import BlockData
+from pyomo.core.expr import DivisionExpression, identify_variables, is_fixed
 from pyomo.environ import Constraint, Var
 
 from dr_pyomo.errors import InputError, located, quoted
@@ -65,7 +66,7 @@ class Compiler:
         self._fixed: dict[str, float] = {}
         self._row_names: list[str] = []
         self._terms = Terms(self.column_of)
-        self._extra: list[tuple[int, str, float, float]] = []
+        self._extra: list[tuple[Any, str, float, float]] = []
 
         # A Reference is another name for a variable, so it counts only when the variable has no name of its own.
         variables = [(name, component) for name, component in components if component.ctype is Var]
@@ -111,13 +112,26 @@ class Compiler:
         """The column of a free variable. Anything else gets a new one, at `own_count + ~place`."""
         if target.is_variable_type() and not target.fixed:
             return self.column_of(target)
-        self._add_variable_for(target, name, -math.inf, math.inf)
+        if isinstance(target, DivisionExpression) and not is_fixed(target.args[1]):
+            for variable in identify_variables(target, include_fixed=False):
+                self.column_of(variable)
+            self._extra.append((target, name, -math.inf, math.inf))
+        else:
+            self._add_variable_for(target, name, -math.inf, math.inf)
         return ~(len(self._extra) - 1)
+
+    def _add_ratio(self, ratio: Any, name: str, column: int) -> None:
+        """Multiplied out, a measured ratio stays defined when its streams are idle."""
+        (quotient := Var()).construct()
+        self.columns[id(quotient)] = column
+        self._terms.add_row(ratio.args[0] - quotient * ratio.args[1])
+        self._row_names.append(name)
+        del self.columns[id(quotient)]
 
     def problem(self) -> Problem:
         """Finish compiling. The Compiler is spent afterwards."""
         own_count = len(self.variables)
-        is_equation = np.ones(len(self._row_names), dtype=bool)
+        is_equation = [True] * len(self._row_names)
         limits, starts = [], []
         for name, variable in zip(self._names, self.variables, strict=True):
             if not variable.is_continuous():
@@ -127,8 +141,12 @@ class Compiler:
             starts.append(_limit(variable.value, math.nan))
         names = list(self._names)
         for row, name, lower, upper in self._extra:
-            self._terms.add_linear(len(names), -1.0, row)
-            is_equation[row] = False
+            if isinstance(row, DivisionExpression):
+                self._add_ratio(row, name, len(names))
+                is_equation.append(False)
+            else:
+                self._terms.add_linear(len(names), -1.0, row)
+                is_equation[row] = False
             names.append(name)
             limits.append((lower, upper))
             starts.append(math.nan)
@@ -140,7 +158,8 @@ class Compiler:
         lowers, uppers = np.array(limits, dtype=float).reshape(-1, 2).T.copy()
         functions = Functions(self._terms, len(names))
         start = np.array(starts, dtype=float)
-        return Problem(names, own_count, self._fixed, lowers, uppers, start, self._row_names, is_equation, functions)
+        equations = np.array(is_equation, dtype=bool)
+        return Problem(names, own_count, self._fixed, lowers, uppers, start, self._row_names, equations, functions)
 
 
 def _limit(value: float | None, default: float) -> float:

@@ -20,6 +20,7 @@ _OTHER_STARTS = 4
 _PRICES = (1e3, 1e5, 1e8)
 _NEARLY_FEASIBLE = 1e-5
 _SAME_FIT = 1e-6
+_POOR_FIT = 10.0
 _COLLAPSE = 0.02
 _OPENING_FREEDOMS = (0.1, 0.3, 1.0)
 _REVIVING_FREEDOMS = (0.01, 0.01, 0.03, 0.03, 0.1, 0.1, 0.3, 0.3, 0.5)
@@ -66,14 +67,25 @@ class Driver:
                 best = solution
             if best is not None and not (functions.size <= _LARGEST_TO_RESTART and _may_be_trapped(best)):
                 break
-        if best is not None:
-            return best
+        if best is not None and evaluable is not None:
+            return self._challenged(best, evaluable)
         if evaluable is None:
             raise conflicts.undefined_at_start(task, starts.prepared(task, guesses))
         raise conflicts.contradiction(self._ipopt, task, evaluable) or SolveError(
             "the solver did not converge from any start. Look for a reading that is far off or in the wrong unit, "
             "and give the unmeasured variables bounds or starting values."
         )
+
+    def _challenged(self, best: Solution, start: Floats) -> Solution:
+        """A poor fit with an unmeasured flow stopped may be a false optimum, which an interior point can pass by."""
+        task = best.task
+        is_poor = best.chi2 > _POOR_FIT + np.count_nonzero(task.objective.precision)
+        is_stopped = _may_be_trapped(best) or _collapsed(best, start).any()
+        if not (self._fast and is_poor and is_stopped and len(start) <= _LARGEST_TO_RESTART):
+            return best
+        other = self._through_ipopt(task, gauss_newton.approach(task, start, task.loose, _OPENING_FREEDOMS))
+        other = other and self._revived(other, start)
+        return other if other is not None and other.chi2 < best.chi2 - _SAME_FIT * (1 + best.chi2) else best
 
     def continued(self, task: Task, start: Floats) -> Solution | None:
         """The optimum next to `start`, which is that of a similar task, if the fast path reaches it."""

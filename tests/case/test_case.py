@@ -100,3 +100,11 @@ def test_bad_cases(write, case, message):
     write("broken.py", "def build():\n    return 1 / 0\n")
     with pytest.raises(dr.InputError, match=message):
         solved(write("case.toml", case))
+
+
+def test_a_tuned_loss_and_a_unit_that_may_leak(write):
+    units = UNITS.replace("] }", "], may_leak = true }")
+    case = dr.load_case(write("case.toml", 'estimator = { name = "huber", efficiency = 0.95 }\n' + units + SENSORS))
+    assert case.estimator.c == pytest.approx(1.345, abs=1e-3)
+    result = case.reconciler().solve({"FA": 120, "FB": 60, "FC": 40})
+    assert (result.estimator, {finding.kind for finding in result.findings}) == ("huber", {"sensor", "leak"})

@@ -67,3 +67,17 @@ def test_help_loads_nothing_heavy():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "reconcile" in done.stdout
     assert not any(f" {package}\n" in done.stderr for package in ("numpy", "pyomo", "casadi", "pandas", "pint"))
+
+
+def test_a_refused_unit_leaves_standard_output_empty(run, write):
+    case = '[units]\ns = { type = "splitter", inlet = "A", outlets = ["B", "C"], split = { B = 0.7, C = 0.7 } }'
+    status, out, err = run("reconcile", write("case.toml", case), "--json", "-")
+    assert (status, out, err.count("\n")) == (2, "", 1)
+
+
+def test_a_study_is_repeatable(run):
+    arguments = "study", "cooler_bypass", "--runs", 10, "--estimator", "wls,auto", "--size", 10, 20
+    scores = json.loads(run(*arguments, "--json", "-")[1])["estimators"]
+    assert (scores["wls"]["power"], scores["auto"]["power"]) == (0, 1)
+    assert run(*arguments) == run(*arguments) != run(*arguments, "--seed", 1)
+    assert run(*arguments, "--faults", 7)[0] == 2

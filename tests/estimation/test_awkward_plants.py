@@ -1,5 +1,6 @@
 import json
 import math
+from contextlib import suppress
 
 import numpy as np
 import pyomo.environ as pyo
@@ -115,3 +116,42 @@ def test_a_nonlinear_contradiction(solver):
     model.line = pyo.Constraint(expr=model.x + model.y == 5)
     with pytest.raises(dr.SolveError, match='"circle" and "line"'):
         dr.reconcile(model, [dr.Sensor("x", "x", 1.0)], {"x": 2}, solver=solver)
+
+
+def test_a_ratio_meter_on_an_idle_stream(solver):
+    sensors = [*meters("A"), dr.Sensor("R", "B.flow / A.flow", 0.01)]
+    variables = dr.reconcile(tee(), sensors, {"A": -0.1, "R": 0.5}, solver=solver).variables
+    assert pytest.approx(np.array([[0, 0, 0], [1, 0.5, 0.5]]), abs=1e-6) == variables[["value", "sigma"]].to_numpy().T
+
+
+@pytest.mark.parametrize(("hot_flow", "limits"), [(0.0, 0), (10.0, 1)])
+def test_temperatures_may_cross_in_an_exchanger_only_if_it_is_idle(solver, hot_flow, limits):
+    plant = dr.Flowsheet(heat_capacity=4.0)
+    plant.hx = dr.HeatExchanger("H", "I", "C", "D")
+    temperatures = (350, 319, 320, 351) if hot_flow else (290, 291, 320, 320)
+    readings = {"H.flow": hot_flow, "C.flow": 10.0}
+    readings |= {f"{stream}.temperature": value for stream, value in zip("HICD", temperatures, strict=True)}
+    sensors = [dr.Sensor(name, name, 0.1 if "flow" in name else 1.0) for name in readings]
+    result = dr.reconcile(plant, sensors, readings, "wls", solver)
+    assert result.variables.value["C.temperature"] == pytest.approx(319.5 if limits else 320, abs=0.01)
+    assert result.global_test.passed
+
+
+def test_an_unmetered_recycle_is_not_stopped_to_fit_the_analysers(solver):
+    plant = dr.Flowsheet(["a", "b"], heat_capacity=4.0)
+    plant.mix, plant.tee = dr.Mixer(["F", "R"], "M"), dr.Splitter("M", ["X", "Y"])
+    plant.heater, plant.join = dr.Heater("X", "Z"), dr.Mixer(["Z", "Y"], "N")
+    plant.drum = dr.Separator("N", ["R", "P"], duty=0)
+    fractions = {"F": 0.307, "M": 0.437, "Y": 0.431, "Z": 0.437, "N": 0.455, "P": 0.295}
+    readings = {f"{stream}.fraction[a]": value for stream, value in fractions.items()}
+    readings |= {"X.temperature": 311.896, "N.temperature": 339.446, "Y.flow": 0.183, "P.flow": 100.839}
+    sensors = [dr.Sensor(name, name, 0.01 if "[" in name else 1.0) for name in readings]
+    assert dr.reconcile(plant, sensors, readings, "wls", solver).global_test.chi2 == pytest.approx(3.96, abs=0.01)
+
+
+def test_a_solve_that_runs_to_infinity_is_no_answer(solver):
+    model = plain_model("x", "y")
+    model.law = pyo.Constraint(expr=model.y == 1 / model.x)
+    with suppress(dr.SolveError):
+        result = dr.reconcile(model, [dr.Sensor("y", "y", 0.1)], {"y": -2}, solver=solver)
+        assert result.variables.value["x"] == pytest.approx(-0.5)

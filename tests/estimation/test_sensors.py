@@ -105,3 +105,24 @@ def test_bad_sensors(options, message):
 def test_bad_correlations(correlations, message):
     with pytest.raises(dr.InputError, match=message):
         dr.Reconciler(tee(), meters("ABC"), correlations=correlations)
+
+
+def test_an_analyser_on_the_other_basis():
+    sensors = [dr.Sensor("X", "A.fraction[H2]", 1.0, uom="mol%")]
+    plant = tee(components=["H2", "CH4"], molar_mass={"H2": 2, "CH4": 16})
+    assert dr.reconcile(plant, sensors, {"X": 50}).estimate("A.fraction[H2]") == pytest.approx((1 / 9, 0.32 / 81))
+    with pytest.raises(dr.InputError, match="is a mole fraction.*molar_mass"):
+        dr.Reconciler(tee(components=["H2", "CH4"]), sensors)
+
+
+@pytest.mark.parametrize("units", [("barg", "bar"), ("degC", "K"), ("K", "degC")])
+def test_an_offset_is_never_guessed_for_what_may_be_a_difference(units):
+    sensors = [dr.Sensor(name, name, 1.0, uom=uom) for name, uom in zip("ad", units, strict=True)]
+    with pytest.raises(dr.InputError, match="sensors.d: .*ambiguous"):
+        dr.Reconciler(plain_model("a", "d"), sensors)
+
+
+def test_a_thermometer_with_no_unit_among_others_is_noted():
+    sensors = [dr.Sensor("T1", "A.temperature", 1.0, uom="degC"), dr.Sensor("T2", "B.temperature", 1.0)]
+    (note,) = dr.reconcile(tee(heat_capacity=1.0), sensors, {"T1": 20}).notes
+    assert "kelvin" in note and "T2" in note

@@ -109,3 +109,26 @@ def test_contract(unit, basis, level):
         added = 0.0 if unit is dr.HeatExchanger else pyo.value(getattr(plant.unit, "duty", 0.0))
         added += pyo.value(getattr(plant.unit, "power", 0.0)) - HEAT_OF_REACTION * extent
         assert gained(enthalpy_flow) == pytest.approx(added, abs=1e-6)
+
+
+@pytest.mark.parametrize("unit", BUILT_IN)
+def test_a_leak_carries_mass_and_heat_out_of_any_unit(unit, monkeypatch):
+    plain = dr.Unit.__init__
+    monkeypatch.setattr(dr.Unit, "__init__", lambda self, inlets, outlets: plain(self, inlets, outlets, may_leak=True))
+    plant, sensors, readings = instrumented(unit, "mass", 2)
+    leak = plant.unit.hot_leak if unit is dr.HeatExchanger else plant.unit.leak
+    leak.fix(1.5, skip_validation=True)
+    if unit is dr.Tank:
+        plant.unit.inventory_change.fix(0)
+    dr.reconcile(plant, sensors, readings, "wls").apply_to(plant)
+    origin = plant.out1 if unit in (dr.Node, dr.Mixer) else plant.in1
+
+    def lost(amount):
+        return sum(map(amount, plant.unit.inlets)) - sum(map(amount, plant.unit.outlets))
+
+    assert lost(lambda s: s.flow.value) == pytest.approx(1.5)
+    if not issubclass(unit, dr.Reactor):
+        assert lost(lambda s: pyo.value(s.flow_of("A"))) == pytest.approx(1.5 * origin.fraction["A"].value)
+        added = sum(pyo.value(getattr(plant.unit, name, 0.0)) for name in ("duty", "power"))
+        added *= unit is not dr.HeatExchanger
+        assert lost(enthalpy_flow) + added == pytest.approx(1.5 * enthalpy_flow(origin) / origin.flow.value)
