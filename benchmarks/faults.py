@@ -56,9 +56,9 @@ def calibration(runs: int) -> None:
     print("auto: % of runs with a false finding, and % of 95% intervals that hold the truth")
     case, sensors, _ = published.petroleum("A")
     plants = {"petroleum": (case.model, sensors, published.PETROLEUM_TRUTH), "steam": published.steam_network()}
-    for name, plant in (plants | {f"bilinear {n}": _bilinear(n) for n in (20, 110, 3000)}).items():
+    for name, plant in (plants | {f"bilinear {n}": _bilinear(n) for n in (22, 110, 3000)}).items():
         for faults in (0, 2):
-            row = dr.study(*plant, ["auto"], runs=runs, faults=faults).iloc[0]
+            row = dr.study(*plant, ["auto"], runs=runs // 2 if faults else runs, faults=faults).iloc[0]
             figures = f"{100 * row.false_alarm_runs:.1f}, {100 * row.coverage:.1f}"
             print(f"  {name}, {len(plant[1])} sensors, {faults} faults: {figures}", flush=True)
 

@@ -1,6 +1,7 @@
 """Names for the array types that the numerical code passes around."""
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -26,12 +27,19 @@ def pairs_within(indptr: Indices) -> tuple[Indices, Indices]:
     return first, first + np.arange(len(first)) - np.repeat(np.cumsum(partners) - partners, partners)
 
 
+def from_columns(columns: list[tuple[Indices, Floats]], height: int) -> sp.csc_array:
+    """A sparse matrix from the rows and values of each column."""
+    rows, values = zip((np.zeros(0, dtype=np.int64), np.zeros(0)), *columns, strict=True)
+    starts = np.cumsum([len(part) for part in rows])
+    return sp.csc_array((np.concatenate(values), np.concatenate(rows), starts), shape=(height, len(columns)))
+
+
 def connected_groups(size: int, first: Indices, second: Indices) -> list[Indices]:
     """The items `0..size-1`, grouped by the links between `first` and `second`."""
-    from scipy.sparse import coo_array, csgraph
+    from scipy.sparse import csgraph
 
     count, labels = csgraph.connected_components(
-        coo_array((np.ones(len(first)), (first, second)), shape=(size, size)), directed=False
+        sp.coo_array((np.ones(len(first)), (first, second)), shape=(size, size)), directed=False
     )
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.searchsorted(labels[order], np.arange(1, count))) if size else []

@@ -1,7 +1,8 @@
-"""The probable sets of faults in a small plant, by beam search on a dense matrix."""
+"""The probable sets of faults in a small plant or part of a plant, by beam search on a dense matrix."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,23 +18,37 @@ _SCORED_PER_LEVEL = 200
 _MOST_FAULTS = 50
 _LEVELS_WITHOUT_GAIN = 2
 _POLISHED = 3
-# Of a candidate's detectability, the share that the other faults must leave.
-_INDEPENDENT = 1e-8
 # A hypothesis that needs a fault which its own estimate does not show is a simpler one in disguise.
 _LEAST_TEST = 2.0
 _WORST_KEPT = 25.0
 
 
-class Beam:
-    """Faults are numbered by their place among the detectable candidates."""
+class Scope(NamedTuple):
+    """Some candidates, with their M and pull once `other_faults` elsewhere are allowed for.
 
-    def __init__(self, influence: Influence, known: Iterable[Faults] = ()) -> None:
-        self._influence, self._candidates = influence, influence.detectable
-        self._matrix, self._pull = influence.matrix, influence.pull[self._candidates]
+    `independent` is the share of a candidate's detectability that the other faults of a set must leave.
+    """
+
+    candidates: Indices
+    matrix: Floats
+    pull: Floats
+    other_faults: int = 0
+    independent: float = 1e-8
+
+
+class Beam:
+    """Faults are numbered by their place in the scope, which by default is the whole plant."""
+
+    def __init__(self, influence: Influence, known: Iterable[Faults] = (), scope: Scope | None = None) -> None:
+        scope = scope or Scope(influence.detectable, influence.matrix, influence.pull[influence.detectable])
+        self._influence = influence
+        self._candidates, self._matrix, self._pull, others, self._independent = scope
         self._place = {candidate: place for place, candidate in enumerate(self._candidates.tolist())}
-        count = len(self._candidates)
-        self._log_prior = np.cumsum([0.0] + [log_odds_of_another(faults, count) for faults in range(count)])
-        self._scored = {(): Hypothesis((), -influence.chi2 / 2, influence.chi2, np.zeros(0), np.zeros((0, 0)))}
+        odds = [log_odds_of_another(others + k, len(influence.detectable)) for k in range(len(self._candidates))]
+        self._log_prior = np.cumsum([0.0, *odds])
+        self._scored: dict[Faults, Hypothesis] = {
+            (): Hypothesis((), -influence.chi2 / 2, influence.chi2, np.zeros(0), np.zeros((0, 0)))
+        }
         self._grow()
         for faults in known:
             if (local := self._local(faults)) and self._is_independent(local):
@@ -48,7 +63,7 @@ class Beam:
     def _is_independent(self, faults: Faults) -> bool:
         block = self._matrix[np.ix_(faults, faults)]
         root = np.sqrt(block.diagonal())
-        return bool(np.linalg.eigvalsh(block / np.outer(root, root))[0] > _INDEPENDENT / 10)
+        return bool(np.linalg.eigvalsh(block / np.outer(root, root))[0] > self._independent / 10)
 
     def _best(self, count: int) -> list[Hypothesis]:
         return sorted(self._scored.values(), key=lambda hypothesis: -hypothesis.score)[:count]
@@ -75,7 +90,7 @@ class Beam:
         rows, whole = self._matrix[faults], self._matrix.diagonal()
         pull = self._pull - np.einsum("pk,pkn->pn", np.array([parent.sizes for parent in parents]), rows)
         diagonal = whole - (rows * (np.array([parent.covariance for parent in parents]) @ rows)).sum(axis=1)
-        is_open = diagonal > _INDEPENDENT * whole
+        is_open = diagonal > self._independent * whole
         np.put_along_axis(is_open, faults, False, axis=1)
         parent_of, added = np.nonzero(is_open)
         # A bound that a parent breaks may hold again with the next fault, so only the fit counts here.
@@ -93,9 +108,9 @@ class Beam:
             sign, log_determinant = np.linalg.slogdet(blocks)
             blocks[sign <= 0] = np.eye(faults.shape[1])
             covariance = np.linalg.inv(blocks)
-            sizes: Floats = np.linalg.solve(blocks, pull[:, :, None])[:, :, 0]
+            sizes = np.linalg.solve(blocks, pull[:, :, None])[:, :, 0].astype(np.float64)
             variance = np.abs(covariance.diagonal(axis1=1, axis2=2))
-            sound = (sign > 0) & (variance * blocks.diagonal(axis1=1, axis2=2) < 10 / _INDEPENDENT).all(axis=1)
+            sound = (sign > 0) & (variance * blocks.diagonal(axis1=1, axis2=2) < 10 / self._independent).all(axis=1)
             chi2 = self._influence.chi2 - (pull * sizes).sum(axis=1)
             chi2 += self._influence.past_bounds(self._candidates[faults], sizes, variance).max(axis=1)
             score = log_size_density(sizes, variance).sum(axis=1) - (chi2 + log_determinant) / 2

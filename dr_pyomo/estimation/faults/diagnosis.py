@@ -5,7 +5,6 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from dr_pyomo.errors import SolveError
 from dr_pyomo.estimation.faults.hypotheses import Contest, Fault, judge
@@ -14,7 +13,7 @@ from dr_pyomo.estimation.finding import Finding
 from dr_pyomo.estimation.fit import ChiSquareTest, Fit
 from dr_pyomo.estimation.outcome import Outcome
 from dr_pyomo.estimation.period import Period
-from dr_pyomo.numerics.arrays import Floats
+from dr_pyomo.numerics.arrays import Floats, from_columns
 
 # Of a variable's own scale, which is near its sigma.
 _NEGLIGIBLE_EFFECT = 1e-4
@@ -41,9 +40,7 @@ class Diagnosis:
                 rows = np.flatnonzero(np.abs(effect) > _NEGLIGIBLE_EFFECT * influence.scale)
                 effects.append((rows, effect[rows]))
         self.chosen.sort()
-        rows, values = zip((np.zeros(0, dtype=np.int64), np.zeros(0)), *effects, strict=True)
-        parts = np.concatenate(values), np.concatenate(rows), np.cumsum([len(part) for part in rows])
-        self._doubt = sp.csc_array(parts, shape=(len(influence.scale), len(effects)))
+        self._doubt = from_columns(effects, len(influence.scale))
 
     def outcome(self, period: Period, fit: Fit, global_test: ChiSquareTest) -> Outcome:
         """`fit` is the one that allows for the chosen faults."""

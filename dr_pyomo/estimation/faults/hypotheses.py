@@ -144,7 +144,7 @@ def _doubt(hypotheses: Sequence[Hypothesis], weights: Floats, misses: Floats) ->
     if np.count_nonzero(weights) == 1 and weights[0]:
         return np.zeros((misses.shape[1], 0))
     moment = (misses.T * weights) @ misses
-    for row in np.flatnonzero(weights):
+    for row in np.flatnonzero(weights).tolist():
         moment[np.ix_(hypotheses[row].faults, hypotheses[row].faults)] += weights[row] * hypotheses[row].covariance
     moment[np.ix_(hypotheses[0].faults, hypotheses[0].faults)] -= hypotheses[0].covariance
     involved = np.flatnonzero(moment.any(axis=0))

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from dr_pyomo.estimation.faults.prior import log_size_density
 from dr_pyomo.estimation.period import Period
 from dr_pyomo.estimation.spread import Spread
-from dr_pyomo.numerics.arrays import Floats, Indices, Mask
+from dr_pyomo.numerics.arrays import Floats, Indices, Mask, from_columns
 from dr_pyomo.numerics.linearisation import Accuracy, Linearisation, Scaled, Task
 from dr_pyomo.numerics.objective import Objective
 from dr_pyomo.numerics.uncertainty import Uncertainty
@@ -98,7 +98,7 @@ class Influence:
     def matrix(self) -> Floats:
         """M among the detectable candidates of a small plant."""
         count = len(self.detectable)
-        matrix = np.array([self._column(c)[self.detectable] for c in self.detectable]).reshape(count, count)
+        matrix = np.array([self._column(c)[self.detectable] for c in self.detectable.tolist()]).reshape(count, count)
         return (matrix + matrix.T) / 2
 
     @cached_property
@@ -115,10 +115,7 @@ class Influence:
         return self._sparse_columns[candidate]
 
     def columns(self, candidates: Indices) -> sp.csc_array:
-        nothing = (np.zeros(0, dtype=np.int64), np.zeros(0))
-        rows, values = zip(nothing, *map(self.sparse_column, candidates.tolist()), strict=True)
-        starts = np.cumsum([len(part) for part in rows])
-        return sp.csc_array((np.concatenate(values), np.concatenate(rows), starts), (self.count, len(candidates)))
+        return from_columns([self.sparse_column(candidate) for candidate in candidates.tolist()], self.count)
 
     def past_bounds(self, candidates: Indices, size: Floats, variance: Floats) -> Floats:
         """The chi-square that it costs to keep the corrected readings within their variables' bounds."""

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import logit
 
+from dr_pyomo.estimation.faults.beam import Beam, Scope
 from dr_pyomo.estimation.faults.hypotheses import LEAST_FURTHER_FAULT, LEAST_RIVAL, SAME_FIT, Contest, Hypothesis
 from dr_pyomo.estimation.faults.influence import Influence
 from dr_pyomo.estimation.faults.prior import log_odds_of_another
-from dr_pyomo.numerics.arrays import Floats, Indices
+from dr_pyomo.numerics.arrays import Floats, Indices, Mask, connected_groups
 
 MOST_FAULTS = 5000
 
@@ -22,6 +24,7 @@ _LEAST_CORRELATION = 1e-4
 _LEAST_GAIN = 1e-3
 # A move waits for the next sweep if those already made are this correlated with it, or move its test by this share.
 _CLOSE, _DISTURBED = 0.2, 0.15
+_TANGLED, _LARGEST_TANGLE, _RIVALS_PER_FAULT = 0.15, 8, 8
 _NONE = -1
 
 
@@ -115,13 +118,56 @@ class Neighbourhood:
                 disturbance[rows] += correlation * tests[new]
         return sorted(faults)
 
-    def contests(self) -> Iterator[Contest]:
-        """One for each fault, against its stand-ins and its absence, and one for each plausible further fault."""
+    def _tangles(self) -> list[Indices]:
+        """Groups of faults, by position, so close that other sensors might together explain them as well."""
+        shares = abs(self._regression) @ sp.diags_array(self._variance**-0.5)
+        shares = sp.diags_array(np.where(self._is_chosen, 0.0, (self._influence.diagonal + 1e-300) ** -0.5)) @ shares
+        near = (shares > _TANGLED).astype(float)
+        coupled = self._covariance**2 > _TANGLED**2 * np.outer(self._variance, self._variance)
+        groups = connected_groups(len(self.faults), *np.nonzero(coupled | ((near.T @ near).toarray() > 0)))
+        return [group for group in groups if 1 < len(group) <= _LARGEST_TANGLE]
+
+    def _joint_contest(self, group: Indices, taken: Mask) -> Contest:
+        influence, covariance = self._influence, self._covariance
+        inverse, regression = np.linalg.inv(covariance[np.ix_(group, group)]), self._regression[:, group].tocsr()
+        rows = np.flatnonzero(np.diff(regression.indptr) * ~self._is_chosen * ~taken)
+        entries = regression[rows].toarray()
+        shared = ((entries @ inverse) * entries).sum(axis=1)
+        whole = shared + self._diagonal[rows]
+        share = np.where(whole > _INDEPENDENT * influence.diagonal[rows], shared / whole, 0.0)
+        closest = np.argsort(-share, kind="stable")[: _RIVALS_PER_FAULT * len(group)]
+        candidates = np.sort(np.append(self.faults[group], rows[closest[share[closest] > _TANGLED]]))
+        taken[candidates] = True
+
+        columns = influence.columns(candidates).tocsr()
+        with_faults = columns[self.faults].toarray()
+        adapted = covariance @ with_faults
+        adapted -= covariance[:, group] @ inverse @ adapted[group]
+        adapted[group] = 0.0
+        matrix = columns[candidates].toarray() - with_faults.T @ adapted
+        matrix = (matrix + matrix.T) / 2
+        pull = self._pull[candidates] + matrix[:, np.searchsorted(candidates, self.faults[group])] @ self._sizes[group]
+        scope = Scope(candidates, matrix, pull, len(self.faults) - len(group), _INDEPENDENT)
+        contest = Beam(influence, [tuple(self.faults[group].tolist())], scope).contest({}, ())
+        others = np.delete(np.arange(len(self.faults)), group)
+        lift = np.vstack([-adapted[others], contest.lift])
+        return replace(contest, lifted=np.append(self.faults[others], candidates), lift=lift)
+
+    def contests(self, *, jointly: bool = False) -> Iterator[Contest]:
+        """One for each fault, against its stand-ins and its absence, and one for each plausible further fault.
+
+        `jointly` searches each tangle of faults anew, as one contest.
+        """
+        taken = np.zeros(self._influence.count, dtype=bool)
+        for group in self._tangles() if jointly else ():
+            yield self._joint_contest(group, taken)
         by_rival = self._regression.tocsr()
         keep, misfit = self._keep[self._position], self._misfit(self._rival, self._rival_pull, self._rival_diagonal)
         own_misfit = self._misfit(self.faults, self._sizes / self._variance, 1 / self._variance)
         plausible = (self._exchange > keep + math.log(LEAST_RIVAL)) | (misfit < own_misfit[self._position] + SAME_FIT)
         for position, fault in enumerate(self.faults.tolist()):
+            if taken[fault]:
+                continue
             moves = np.flatnonzero(plausible & (self._position == position))
             variance = self._variance[position]
             hypotheses = [
@@ -139,7 +185,7 @@ class Neighbourhood:
             lift = np.vstack([np.column_stack([own, *adapted]), np.eye(len(moves), len(moves) + 1, 1)])
             matrix = np.concatenate([[1 / variance], coupling])[None, :]
             yield Contest(np.append(fault, rivals), hypotheses, matrix, np.append(self.faults, rivals), lift)
-        for move in np.flatnonzero(self._add > logit(LEAST_FURTHER_FAULT)).tolist():
+        for move in np.flatnonzero((self._add > logit(LEAST_FURTHER_FAULT)) & ~taken[self._added]).tolist():
             added = self._added[move : move + 1]
             spread = 1 / self._diagonal[added[0]]
             further = _single(0, self._add[move], 0.0, self._pull[added[0]] * spread, spread)

@@ -9,7 +9,7 @@ from dr_pyomo.estimation.faults.beam import Beam, Faults
 from dr_pyomo.estimation.faults.diagnosis import Diagnosis
 from dr_pyomo.estimation.faults.hypotheses import Contest
 from dr_pyomo.estimation.faults.influence import Influence
-from dr_pyomo.estimation.faults.local_search import climb
+from dr_pyomo.estimation.faults.local_search import Neighbourhood, climb
 from dr_pyomo.estimation.faults.prior import log_odds_of_another
 from dr_pyomo.estimation.fit import ChiSquareTest, Fit
 from dr_pyomo.estimation.outcome import Outcome
@@ -55,7 +55,7 @@ class FaultSearch:
 
     def _solved(self, faults: Faults, near: Fit | None = None) -> Fit | None:
         if faults not in self._fits:
-            self._fits[faults] = self._period.fit_without(faults, near and near.solution.x)
+            self._fits[faults] = self._period.fit_without(faults, near.solution.x if near else None)
         return self._fits[faults]
 
     def _chi2(self, faults: Faults) -> float:
@@ -119,14 +119,18 @@ class FaultSearch:
         return [tuple(climb(influence, self.faults).faults.tolist())]
 
     def _weigh(self, at_bounds: bool) -> None:
-        for _ in range(_MOST_ROUNDS):
+        is_linear = self._period.plant.problem.functions.is_linear
+        for number in range(1, _MOST_ROUNDS + 1):
             influence, before = self.influence(at_bounds), self.faults
-            settled = self._weigh_all_sets(influence) if influence.is_small else self._weigh_locally(influence)
-            is_exact = self._period.plant.problem.functions.is_linear and influence.largest_test < _GROSS_TEST
-            if settled or at_bounds or is_exact or self.faults == before:
+            is_last = at_bounds or number == _MOST_ROUNDS or (is_linear and influence.largest_test < _GROSS_TEST)
+            if influence.is_small:
+                self._weigh_all_sets(influence)
+            elif self._weigh_locally(influence, is_last):
+                return
+            if is_last or self.faults == before:
                 return
 
-    def _weigh_all_sets(self, influence: Influence) -> bool:
+    def _weigh_all_sets(self, influence: Influence) -> None:
         beam, near = Beam(influence, self._fits), self._fits[self.faults]
         for _ in range(_MOST_ROUNDS):
             contest = beam.contest({faults: self._chi2(faults) for faults in self._fits}, self.faults)
@@ -137,22 +141,31 @@ class FaultSearch:
             for faults in unsolved:
                 self._solved(faults, near)
         self.rivals = [tuple(contest.candidates[list(h.faults)].tolist()) for h in contest.hypotheses]
-        self._adopt(Diagnosis(influence, [contest]))
-        return False
+        if not self._adopt(Diagnosis(influence, [contest])):
+            self.diagnosis = Diagnosis(influence, Neighbourhood(influence, self.faults).contests())
 
-    def _weigh_locally(self, influence: Influence) -> bool:
+    def _weigh_locally(self, influence: Influence, is_last: bool) -> bool:
+        """Whether the faults have settled. If not, the next round starts from a fit that allows for them."""
         neighbourhood = climb(influence, self.faults)
         faults = tuple(neighbourhood.faults.tolist())
-        settled = len(set(faults) ^ set(self.faults)) <= _SETTLED * len(faults)
-        if settled or self._period.plant.problem.functions.is_linear or self.diagnosis is not None:
-            self._adopt(Diagnosis(influence, neighbourhood.contests()))
-        elif self._solved(faults, self.fit):
-            self.faults, self.diagnosis = faults, Diagnosis(influence, [])
-        return settled
+        is_settled = is_last or len(set(faults) ^ set(self.faults)) <= _SETTLED * len(faults)
+        if not is_settled:
+            if self._solved(faults, self._fits[self.faults]):
+                self.faults = faults
+                return False
+            influence.hasten()
+        if not self._adopt(Diagnosis(influence, neighbourhood.contests(jointly=True))):
+            influence.hasten()
+            self.diagnosis = Diagnosis(influence, Neighbourhood(influence, self.faults).contests())
+        return True
 
-    def _adopt(self, diagnosis: Diagnosis) -> None:
-        if self._solved(faults := tuple(diagnosis.chosen), self._fits[self.faults]):
-            self.faults, self.diagnosis = faults, diagnosis
+    def _adopt(self, diagnosis: Diagnosis) -> bool:
+        """Unless its faults leave the plant with no solution."""
+        faults = tuple(diagnosis.chosen)
+        if self._solved(faults, self._fits[self.faults]) is None:
+            return False
+        self.faults, self.diagnosis = faults, diagnosis
+        return True
 
 
 def _leading(contest: Contest) -> list[Faults]:
