@@ -160,3 +160,14 @@ def test_false_alarms_and_coverage(faults, runs):
     scores = dr.study(*bilinear(8), ["auto"], runs=runs, faults=faults).loc["auto"]
     assert 0.93 < scores.coverage < 0.97
     assert scores.false_alarm_runs <= (0.15 if faults else 0.05)
+
+
+@pytest.mark.parametrize(("name", "tag", "factor"), [("cooler_bypass_heat", "F7", 1000), ("cstr_recycle", "TI106", 0)])
+def test_a_fault_that_puts_an_exchanger_in_another_regime(root, name, tag, factor):
+    case = dr.load_case(root / "cases" / name)
+    reconciler = case.reconciler()
+    truth = reconciler.solve(case.readings).sensors.reconciled
+    result = reconciler.solve({**truth, tag: factor * truth[tag]})
+    (finding,) = result.findings
+    assert tag in finding.candidates
+    assert abs(result.sensors.reconciled[tag] - truth[tag]) < 4 * result.sensors.reconciled_sigma[tag]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dr_pyomo.estimation.faults.hypotheses import Contest, Hypothesis, ranked
+from dr_pyomo.estimation.faults.hypotheses import SAME_FIT, Contest, Hypothesis, ranked
 from dr_pyomo.estimation.faults.influence import Influence
 from dr_pyomo.estimation.faults.prior import log_odds_of_another, log_size_density
 from dr_pyomo.numerics.arrays import Floats, Indices
@@ -20,7 +20,14 @@ _LEVELS_WITHOUT_GAIN = 2
 _POLISHED = 3
 # A hypothesis that needs a fault which its own estimate does not show is a simpler one in disguise.
 _LEAST_TEST = 2.0
-_WORST_KEPT = 25.0
+_WORST_KEPT, _LONG_SHOT = 25.0, 5.0
+
+
+class Solved(NamedTuple):
+    """What a full solve of a hypothesis gave. Without a solution, chi-square is infinite."""
+
+    chi2: float
+    sizes: Floats | None
 
 
 class Scope(NamedTuple):
@@ -119,16 +126,37 @@ class Beam:
                 self._scored[fresh[row]] = Hypothesis(fresh[row], score[row], chi2[row], sizes[row], covariance[row])
         return [self._scored[faults] for faults in sets if faults in self._scored]
 
-    def contest(self, exact_chi2: Mapping[Faults, float], reference: Faults) -> Contest:
-        """The hypotheses. Those solved in full have their `exact_chi2`, counted from that of `reference`."""
+    def doubtful_twins(self, faults: Faults) -> list[Faults]:
+        """Sets that fit as `faults` does with one exchanged, but by a bias so large that only a full solve can judge."""
+        if (local := self._local(faults)) not in self._scored:
+            return []
+
+        def gain(hypothesis: Hypothesis) -> float:
+            return float(hypothesis.sizes @ self._pull[list(hypothesis.faults)])
+
+        own = self._scored[local]
+        rivals = [h for h in self._scored.values() if len(h.faults) == len(local) == len({*h.faults, *local}) - 1]
+        twins = [h for h in rivals if abs(gain(h) - gain(own)) < SAME_FIT and h.score < own.score - _LONG_SHOT]
+        return [tuple(self._candidates[list(twin.faults)].tolist()) for twin in twins]
+
+    def contest(self, solved: Mapping[Faults, Solved], reference: Faults) -> Contest:
+        """The hypotheses. Those `solved` in full take their chi-square from there, counted from that of `reference`."""
         scored, anchor = dict(self._scored), self._local(reference)
-        if anchor in scored and np.isfinite(exact_chi2.get(reference, np.inf)):
-            offset = scored[anchor].chi2 - exact_chi2[reference]
-            for faults, chi2 in exact_chi2.items():
+        if anchor in scored and reference in solved and np.isfinite(solved[reference].chi2):
+            offset = scored[anchor].chi2 - solved[reference].chi2
+            for faults, (chi2, sizes) in solved.items():
                 if (local := self._local(faults)) in scored:
-                    old = scored[local]
-                    scored[local] = old._replace(chi2=chi2 + offset, score=old.score + (old.chi2 - chi2 - offset) / 2)
+                    scored[local] = _corrected(scored[local], chi2 + offset, None if local == anchor else sizes)
         best = max(scored.values(), key=lambda hypothesis: hypothesis.score)
         near = [h for h in scored.values() if h.score > best.score - _WORST_KEPT]
         shown = [h for h in near if h is best or (h.sizes**2 > _LEAST_TEST**2 * h.covariance.diagonal()).all()]
         return Contest(self._candidates, ranked(shown), self._matrix, self._candidates, np.eye(len(self._candidates)))
+
+
+def _corrected(linear: Hypothesis, chi2: float, sizes: Floats | None) -> Hypothesis:
+    score, variance = linear.score + (linear.chi2 - chi2) / 2, linear.covariance.diagonal()
+    if sizes is None or not (sizes * linear.sizes).all() or ((sizes - linear.sizes) ** 2 < 9 * variance).all():
+        return linear._replace(chi2=chi2, score=score)
+    shrink = np.minimum(np.abs(sizes / linear.sizes), 1.0)
+    change = log_size_density(sizes, variance * shrink**2) - log_size_density(linear.sizes, variance) + np.log(shrink)
+    return Hypothesis(linear.faults, score + change.sum(), chi2, sizes, linear.covariance * np.outer(shrink, shrink))

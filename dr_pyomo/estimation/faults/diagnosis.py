@@ -40,6 +40,7 @@ class Diagnosis:
                 rows = np.flatnonzero(np.abs(effect) > _NEGLIGIBLE_EFFECT * influence.scale)
                 effects.append((rows, effect[rows]))
         self.chosen.sort()
+        self.suspects = [suspect.candidate for fault in self.faults for suspect in fault.suspects]
         self._doubt = from_columns(effects, len(influence.scale))
 
     def outcome(self, period: Period, fit: Fit, global_test: ChiSquareTest) -> Outcome:
@@ -47,7 +48,7 @@ class Diagnosis:
         reported, trust = fit, period.trust_without(self.chosen)
         if fit.spread.unobservable[self.influence.objective.layout.columns[self.chosen]].any():
             # Only a bound gave the fault away, so any suspect could be off by any amount beyond it.
-            trust[[suspect.candidate for fault in self.faults for suspect in fault.suspects]] = 0.0
+            trust[self.suspects] = 0.0
             reported = period.fit(trust, fit.solution.x)
         elif self._correction.any():
             with suppress(SolveError):

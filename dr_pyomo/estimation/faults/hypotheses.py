@@ -16,6 +16,8 @@ _SAME_ODDS = 3.0
 LEAST_RIVAL = 0.01
 # A further fault explains nothing that is not explained already, so it must be more than a bare possibility.
 LEAST_FURTHER_FAULT = 0.25
+# Only the prior speaks against a suspect, so the sigmas give each at least this share.
+_LEAST_SUSPECT = 0.1
 
 
 class Hypothesis(NamedTuple):
@@ -109,6 +111,7 @@ def judge(contest: Contest, *, twins_only: bool = False) -> Verdict:
     further = present[:, lead].all(axis=1) & ~alike
     counted = alike | (weights >= np.where(further, LEAST_FURTHER_FAULT, LEAST_RIVAL))
     rivals = shares if twins_only else weights * counted
+    rivals = np.where(alike, np.maximum(rivals, _LEAST_SUSPECT * rivals[alike].sum()), rivals)
     return Verdict(faults, correction, _doubt(hypotheses, rivals / rivals.sum(), sizes - reported))
 
 

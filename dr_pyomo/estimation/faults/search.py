@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dr_pyomo.estimation.faults.beam import Beam, Faults
+from dr_pyomo.estimation.faults.beam import Beam, Faults, Solved
 from dr_pyomo.estimation.faults.diagnosis import Diagnosis
 from dr_pyomo.estimation.faults.hypotheses import Contest
 from dr_pyomo.estimation.faults.influence import Influence
@@ -17,7 +17,7 @@ from dr_pyomo.estimation.period import Period
 from dr_pyomo.solvers.starts import prepared
 
 _MOST_ROUNDS = 10
-_SOLVED_PER_ROUND = 4
+_SOLVED_PER_ROUND, _SOLVED_ON_SUSPICION = 4, 8
 _WORTH_SOLVING = math.log(30)
 # A test above this bends the solution so far that its linearisation shows only errors of a like size.
 _GROSS_TEST, _BLURRED_TEST = 60.0, 20.0
@@ -36,6 +36,7 @@ class FaultSearch:
         self.rivals: list[Faults] = []
         if self._solved(()) is None or not self._is_plainly_clean():
             self._remove_grossest()
+            self._try_the_hidden()
             self._weigh(at_bounds=False)
             if self.fit.solution.binding.any() and self._chi2_of_bounds() > _SIGNIFICANT_BOUNDS:
                 self._weigh(at_bounds=True)
@@ -60,6 +61,27 @@ class FaultSearch:
 
     def _chi2(self, faults: Faults) -> float:
         return fit.solution.chi2 if (fit := self._fits[faults]) else math.inf
+
+    def _in_full(self, faults: Faults, influence: Influence) -> Solved:
+        fit = self._fits[faults]
+        sizes = (self._period.biases(fit, faults) / influence.unit)[list(faults)] if fit else None
+        return Solved(self._chi2(faults), sizes)
+
+    def _try_the_hidden(self) -> None:
+        """A wild reading can take a nonlinear fit to a regime where nothing checks it, and others get the blame."""
+        fit, period = self._fits[()], self._period
+        if period.plant.problem.functions.is_linear or not fit or fit.largest_test < _BLURRED_TEST / 2:
+            return
+        hidden = np.flatnonzero(period.snapshot.usable & ~fit.redundant)
+        if not (len(hidden) and self._all_in.is_small):
+            return
+        usual = period.driver.guesser.usual_values(period.task.objective.mean_readings)
+        ratio = period.snapshot.values[hidden] / usual[period.task.objective.layout.columns[hidden]]
+        oddness = np.abs(np.log(np.abs(ratio) + 1e-300))
+        for sensor in hidden[np.argsort(-oddness, kind="stable")][:_SOLVED_ON_SUSPICION].tolist():
+            self._solved((sensor,))
+        costs = {faults: round(self._chi2(faults) + _CHI2_PER_FAULT * len(faults), 3) for faults in self._fits}
+        self.faults = min(costs, key=costs.__getitem__)
 
     @cached_property
     def _all_in(self) -> Influence:
@@ -122,6 +144,9 @@ class FaultSearch:
         is_linear = self._period.plant.problem.functions.is_linear
         for number in range(1, _MOST_ROUNDS + 1):
             influence, before = self.influence(at_bounds), self.faults
+            if number > 1 and self.diagnosis and not influence.diagonal[self.diagnosis.suspects].all():
+                # A linearisation that is blind to a suspect would clear it.
+                return
             is_last = at_bounds or number == _MOST_ROUNDS or (is_linear and influence.largest_test < _GROSS_TEST)
             if influence.is_small:
                 self._weigh_all_sets(influence)
@@ -133,10 +158,11 @@ class FaultSearch:
     def _weigh_all_sets(self, influence: Influence) -> None:
         beam, near = Beam(influence, self._fits), self._fits[self.faults]
         for _ in range(_MOST_ROUNDS):
-            contest = beam.contest({faults: self._chi2(faults) for faults in self._fits}, self.faults)
-            if not (
-                unsolved := [faults for faults in _leading(contest)[:_SOLVED_PER_ROUND] if faults not in self._fits]
-            ):
+            contest = beam.contest({faults: self._in_full(faults, influence) for faults in self._fits}, self.faults)
+            wanted = _leading(contest)[:_SOLVED_PER_ROUND]
+            if not self._period.plant.problem.functions.is_linear and wanted[0] == self.faults:
+                wanted += beam.doubtful_twins(self.faults)[:_SOLVED_ON_SUSPICION]
+            if not (unsolved := [faults for faults in wanted if faults not in self._fits]):
                 break
             for faults in unsolved:
                 self._solved(faults, near)
