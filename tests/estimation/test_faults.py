@@ -162,8 +162,11 @@ def test_false_alarms_and_coverage(faults, runs):
     assert scores.false_alarm_runs <= (0.15 if faults else 0.05)
 
 
-@pytest.mark.parametrize(("name", "tag", "factor"), [("cooler_bypass_heat", "F7", 1000), ("cstr_recycle", "TI106", 0)])
-def test_a_fault_that_puts_an_exchanger_in_another_regime(root, name, tag, factor):
+@pytest.mark.parametrize(
+    ("name", "tag", "factor"),
+    [("cooler_bypass_heat", "F7", 1000), ("cstr_recycle", "TI106", 0), ("cstr_recycle", "AI101", 0)],
+)
+def test_a_fault_that_puts_a_unit_in_another_regime(root, name, tag, factor):
     case = dr.load_case(root / "cases" / name)
     reconciler = case.reconciler()
     truth = reconciler.solve(case.readings).sensors.reconciled

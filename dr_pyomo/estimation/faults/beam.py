@@ -147,9 +147,12 @@ class Beam:
             for faults, (chi2, sizes) in solved.items():
                 if (local := self._local(faults)) in scored:
                     scored[local] = _corrected(scored[local], chi2 + offset, None if local == anchor else sizes)
-        best = max(scored.values(), key=lambda hypothesis: hypothesis.score)
-        near = [h for h in scored.values() if h.score > best.score - _WORST_KEPT]
-        shown = [h for h in near if h is best or (h.sizes**2 > _LEAST_TEST**2 * h.covariance.diagonal()).all()]
+        shown: list[Hypothesis] = []
+        for hypothesis in sorted(scored.values(), key=lambda h: -h.score):
+            if shown and hypothesis.score < shown[0].score - _WORST_KEPT:
+                break
+            if (hypothesis.sizes**2 > _LEAST_TEST**2 * hypothesis.covariance.diagonal()).all():
+                shown.append(hypothesis)
         return Contest(self._candidates, ranked(shown), self._matrix, self._candidates, np.eye(len(self._candidates)))
 
 
