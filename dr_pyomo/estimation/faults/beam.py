@@ -127,7 +127,7 @@ class Beam:
         return [self._scored[faults] for faults in sets if faults in self._scored]
 
     def doubtful_twins(self, faults: Faults) -> list[Faults]:
-        """Sets that fit as `faults` does with one exchanged, but by a bias so large that only a full solve can judge."""
+        """Sets that fit as `faults` does with one exchanged, by a bias so large that only a full solve can judge."""
         if (local := self._local(faults)) not in self._scored:
             return []
 
