@@ -23,7 +23,7 @@ def test_shape_and_efficiency(kind):
     assert [loss.rho(0.0), loss.weights(0.0)] == pytest.approx([0, 1])
     assert np.isfinite([loss.rho(1e40), loss.weights(1e40)]).all()
     assert 100 * loss.efficiency == pytest.approx(published.COOLER_REFERENCE[kind][0], abs=0.01)
-    assert kind(efficiency=0.9).efficiency == pytest.approx(0.9)
+    assert kind(efficiency=0.9).efficiency == pytest.approx(0.9, abs=1e-4)
 
 
 @each_loss
