@@ -2,6 +2,7 @@
 
 import io
 import sys
+from collections.abc import Callable
 from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,7 @@ import typer
 from rich.console import Console
 
 from dr_pyomo.errors import InputError, ReconciliationError, SolveError, located
+from dr_pyomo.report.files import STANDARD_OUTPUT, write_json
 
 if TYPE_CHECKING:
     from dr_pyomo.case.case import Case
@@ -49,6 +51,14 @@ def _load(path: Path, readings: Path | None, decimal: str | None, output: str | 
     return case
 
 
+def _deliver(data: dict[str, Any], json: str | None, show: Callable[[], None]) -> None:
+    """JSON on standard output takes the place of what `show` prints."""
+    if json is not None:
+        write_json(data, json)
+    if json != STANDARD_OUTPUT:
+        show()
+
+
 def _readings_of(case: "Case") -> dict[str, float]:
     if not case.readings:
         raise InputError('the case has no readings. Add readings = "readings.csv", or give --readings.')
@@ -65,7 +75,6 @@ def reconcile(
     json: JsonOption = None,
 ) -> None:
     """Reconcile one period."""
-    from dr_pyomo.report.files import STANDARD_OUTPUT, write_json
     from dr_pyomo.report.terminal import print_result
 
     loaded = _load(case, readings, decimal, json)
@@ -74,10 +83,7 @@ def reconcile(
         result = reconciler.solve(_readings_of(loaded))
     result.notes += loaded.notes
     data = result.to_dict()
-    if json is not None:
-        write_json(data, json)
-    if json != STANDARD_OUTPUT:
-        print_result(Console(), loaded.name, data)
+    _deliver(data, json, lambda: print_result(Console(), loaded.name, data))
 
 
 @app.command()
@@ -85,15 +91,12 @@ def check(
     case: CaseArgument, readings: ReadingsOption = None, decimal: DecimalOption = None, json: JsonOption = None
 ) -> None:
     """Explain a model's structure and observability, with or without readings."""
-    from dr_pyomo.report.files import STANDARD_OUTPUT, write_json
     from dr_pyomo.report.terminal import literal
 
     loaded = _load(case, readings, decimal, json)
     structure = loaded.check()
-    if json is not None:
-        write_json({**structure.to_dict(), "notes": loaded.notes}, json)
-    if json != STANDARD_OUTPUT:
-        Console().print(literal("\n".join([loaded.name, structure.summary(), *loaded.notes])), soft_wrap=True)
+    text = literal("\n".join([loaded.name, structure.summary(), *loaded.notes]))
+    _deliver({**structure.to_dict(), "notes": loaded.notes}, json, lambda: Console().print(text, soft_wrap=True))
 
 
 @app.command()
@@ -112,7 +115,6 @@ def study(
     from rich.progress import Progress
 
     from dr_pyomo.estimation.table import plain
-    from dr_pyomo.report.files import STANDARD_OUTPUT, write_json
     from dr_pyomo.report.terminal import print_study
     from dr_pyomo.studies import monte_carlo
 
@@ -126,10 +128,7 @@ def study(
         table = monte_carlo.study(*plant, names, correlations=loaded.correlations, progress=advance, **settings)
     scores = {name: {measure: plain(value) for measure, value in row.items()} for name, row in table.iterrows()}
     data = {"format": 1, **settings, "estimators": scores}
-    if json is not None:
-        write_json(data, json)
-    if json != STANDARD_OUTPUT:
-        print_study(Console(), loaded.name, data)
+    _deliver(data, json, lambda: print_study(Console(), loaded.name, data))
 
 
 @app.command()

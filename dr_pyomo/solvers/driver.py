@@ -63,7 +63,7 @@ class Driver:
                 solution = self._through_ipopt(task, opened)
             if solution is not None:
                 solution = self._revived(solution, start)
-            if solution is not None and (best is None or solution.chi2 < best.chi2 - _SAME_FIT * (1 + best.chi2)):
+            if solution is not None and (best is None or _fits_better(solution, best)):
                 best = solution
             if best is not None and not (functions.size <= _LARGEST_TO_RESTART and _may_be_trapped(best)):
                 break
@@ -85,7 +85,7 @@ class Driver:
             return best
         other = self._through_ipopt(task, gauss_newton.approach(task, start, task.loose, _OPENING_FREEDOMS))
         other = other and self._revived(other, start)
-        return other if other is not None and other.chi2 < best.chi2 - _SAME_FIT * (1 + best.chi2) else best
+        return other if other is not None and _fits_better(other, best) else best
 
     def continued(self, task: Task, start: Floats) -> Solution | None:
         """The optimum next to `start`, which is that of a similar task, if the fast path reaches it."""
@@ -140,6 +140,10 @@ class Driver:
             if outcome.converged and (projected := gauss_newton.project(task, outcome.x, ipopt.NAME)):
                 return projected
         return None
+
+
+def _fits_better(solution: Solution, best: Solution) -> bool:
+    return solution.chi2 < best.chi2 - _SAME_FIT * (1 + best.chi2)
 
 
 def _collapsed(solution: Solution, start: Floats) -> Mask:

@@ -27,12 +27,11 @@ class Simulation:
     def __init__(self, reconciler: Reconciler, readings: Any) -> None:
         base, instruments = reconciler.solve(readings), reconciler._plant.instruments
         self._correlations, self.tags = instruments.correlations, instruments.tags
-        self._used = base.sensors.status.isin(["ok", "gross_error", "suspect"]).to_numpy()
-        self._truth = np.where(self._used, base.sensors.reconciled, np.nan)
-        self._used = ~np.isnan(self._truth)
+        used = base.sensors.status.isin(["ok", "gross_error", "suspect"])
+        self._truth = np.where(used, base.sensors.reconciled, np.nan)
         self._sigma = instruments.snapshot(self.as_readings(self._truth)).stated_sigma
         self._variables = base.variables.value.to_numpy()
-        self.checked = np.flatnonzero(base.sensors.redundant.to_numpy() & self._used)
+        self.checked = np.flatnonzero(base.sensors.redundant.to_numpy() & ~np.isnan(self._truth))
 
     def as_readings(self, values: Floats) -> dict[str, float]:
         return dict(zip(self.tags, values.tolist(), strict=True))
@@ -93,7 +92,8 @@ def study(
     import pandas as pd
 
     sensors, correlations = list(sensors), list(correlations)
-    names = [name_of(estimator) for estimator in ([estimators] if isinstance(estimators, str) else estimators)]
+    chosen = [estimators] if isinstance(estimators, str) else estimators
+    names = [name_of(estimator) for estimator in chosen]
     for what, value, least in (("runs", runs, 1), ("seed", seed, 0)):
         _require_whole(value, what, least)
     if len(size) != 2:
@@ -101,7 +101,6 @@ def study(
     require_number(size[1], "the greatest size", at_least=require_number(size[0], "the least size", at_least=0))
     simulation = Simulation(Reconciler(model, sensors, correlations=correlations), readings)
     _require_possible(faults, simulation)
-    chosen = [estimators] if isinstance(estimators, str) else estimators
     reconcilers = [Reconciler(model, sensors, estimator, correlations=correlations) for estimator in chosen]
 
     scores: dict[int, list[dict[str, float]]] = defaultdict(list)

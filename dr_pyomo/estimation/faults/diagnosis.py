@@ -31,7 +31,7 @@ class Diagnosis:
         for contest in contests:
             verdict = judge(contest, twins_only=twins_only)
             self.faults += verdict.faults
-            self.chosen += contest.candidates[list(contest.hypotheses[0].faults)].tolist()
+            self.chosen += contest.faults_of(contest.hypotheses[0])
             self._correction[contest.candidates] += verdict.correction * influence.unit[contest.candidates]
             for column in (contest.lift @ verdict.doubt).T:
                 bias = np.zeros(influence.count)

@@ -58,6 +58,10 @@ class Contest:
     lifted: Indices
     lift: Floats
 
+    def faults_of(self, hypothesis: Hypothesis) -> tuple[int, ...]:
+        """In the plant's own numbering."""
+        return tuple(self.candidates[list(hypothesis.faults)].tolist())
+
 
 class Verdict(NamedTuple):
     """`correction` is what to take off the contest's candidates that were not chosen, to average over the suspects.

@@ -1,6 +1,7 @@
 """The `auto` estimator: searches propose faults on a linearisation, and full solves check them."""
 
 import math
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -80,8 +81,11 @@ class FaultSearch:
         oddness = np.abs(np.log(np.abs(ratio) + 1e-300))
         for sensor in hidden[np.argsort(-oddness, kind="stable")][:_SOLVED_ON_SUSPICION].tolist():
             self._solved((sensor,))
-        costs = {faults: round(self._chi2(faults) + _CHI2_PER_FAULT * len(faults), 3) for faults in self._fits}
-        self.faults = min(costs, key=costs.__getitem__)
+        self.faults = self._cheapest(self._fits)
+
+    def _cheapest(self, sets: Iterable[Faults], blur: float = 1.0) -> Faults:
+        """Among solved sets, by fit and number of faults. Ties go to the first."""
+        return min(sets, key=lambda faults: round(self._chi2(faults) / blur**2 + _CHI2_PER_FAULT * len(faults), 3))
 
     @cached_property
     def _all_in(self) -> Influence:
@@ -128,8 +132,7 @@ class FaultSearch:
             proposals = [faults for influence in influences for faults in self._proposed(influence)]
             for faults in proposals:
                 self._solved(faults)
-            costs = {faults: self._chi2(faults) / blur**2 + _CHI2_PER_FAULT * len(faults) for faults in self._fits}
-            best = min([self.faults, *proposals], key=lambda faults: round(costs[faults], 3))
+            best = self._cheapest([self.faults, *proposals], blur)
             if best == self.faults:
                 return
             self.faults = best
@@ -166,7 +169,7 @@ class FaultSearch:
                 break
             for faults in unsolved:
                 self._solved(faults, near)
-        self.rivals = [tuple(contest.candidates[list(h.faults)].tolist()) for h in contest.hypotheses]
+        self.rivals = [contest.faults_of(hypothesis) for hypothesis in contest.hypotheses]
         if not self._adopt(Diagnosis(influence, [contest])):
             self.diagnosis = Diagnosis(influence, Neighbourhood(influence, self.faults).contests())
 
@@ -197,4 +200,4 @@ class FaultSearch:
 def _leading(contest: Contest) -> list[Faults]:
     best = contest.hypotheses[0].score
     leading = [hypothesis for hypothesis in contest.hypotheses if hypothesis.score > best - _WORTH_SOLVING]
-    return [tuple(contest.candidates[list(hypothesis.faults)].tolist()) for hypothesis in leading]
+    return [contest.faults_of(hypothesis) for hypothesis in leading]
