@@ -19,21 +19,27 @@ def _multiply(a: float, a_low: float, b: float, b_low: float) -> tuple[float, fl
 
 @helper
 def _subtract_product(c: float, c_low: float, a: float, a_low: float, b: float, b_low: float) -> tuple[float, float]:
-    """`c - a * b`"""
+    """`c - a * b`. The errors pile up in the low part until `_tidied`, so that a long sum need not wait for them."""
     product = a * b
     product_low = product_error(a, b, product) + (a * b_low + a_low * b)
     difference = c - product
     taken = c - difference
-    error = ((c - (difference + taken)) + (taken - product)) + (c_low - product_low)
-    high = difference + error
-    return high, error - (high - difference)
+    return difference, c_low + (((c - (difference + taken)) + (taken - product)) - product_low)
+
+
+@helper
+def _tidied(a: float, a_low: float) -> tuple[float, float]:
+    """The same number, with all that fits in the high part."""
+    high = a + a_low
+    taken = high - a
+    return high, (a - (high - taken)) + (a_low - taken)
 
 
 @helper
 def _reciprocal(a: float, a_low: float) -> tuple[float, float]:
     guess = 1.0 / a
-    rest, rest_low = _subtract_product(1.0, 0.0, a, a_low, guess, 0.0)
-    return _subtract_product(guess, 0.0, rest, rest_low, -guess, 0.0)
+    product = a * guess
+    return guess, guess * (((1.0 - product) - product_error(a, guess, product)) - a_low * guess)
 
 
 @kernel(outputs=2)
@@ -69,11 +75,13 @@ def factorise(
                 for p in range(first, starts[k + 1]):
                     at = where[rows[p]]
                     high[at], low[at] = _subtract_product(high[at], low[at], high[p], low[p], b, b_low)
+        high[top], low[top] = _tidied(high[top], low[top])
         if high[top] / floor[j] < 1.0:
             high[top], low[top] = floor[j], 0.0
         b, b_low = _reciprocal(high[top], low[top])
         for p in range(top + 1, end):
-            high[p], low[p] = _multiply(high[p], low[p], b, b_low)
+            a, a_low = _tidied(high[p], low[p])
+            high[p], low[p] = _multiply(a, a_low, b, b_low)
 
 
 @kernel(outputs=2)
@@ -81,7 +89,7 @@ def solve(starts: Any, rows: Any, high: Any, low: Any, x: Any, x_low: Any) -> No
     """Overwrite the right-hand side `x` with the solution."""
     size = len(starts) - 1
     for j in range(size):
-        a, a_low = x[j], x_low[j]
+        x[j], x_low[j] = a, a_low = _tidied(x[j], x_low[j])
         if a != 0.0:
             for p in range(starts[j] + 1, starts[j + 1]):
                 i = rows[p]
@@ -92,7 +100,7 @@ def solve(starts: Any, rows: Any, high: Any, low: Any, x: Any, x_low: Any) -> No
         a, a_low = x[j], x_low[j]
         for p in range(starts[j] + 1, starts[j + 1]):
             a, a_low = _subtract_product(a, a_low, high[p], low[p], x[rows[p]], x_low[rows[p]])
-        x[j], x_low[j] = a, a_low
+        x[j], x_low[j] = _tidied(a, a_low)
 
 
 @kernel(outputs=2)
@@ -111,6 +119,6 @@ def select_inverse(starts: Any, rows: Any, high: Any, low: Any, z: Any, z_low: A
                     at += 1
                 z[q], z_low[q] = _subtract_product(z[q], z_low[q], z[at], z_low[at], b, b_low)
                 a, a_low = _subtract_product(a, a_low, z[at], z_low[at], high[q], low[q])
-            z[p], z_low[p] = a, a_low
+            z[p], z_low[p] = a, a_low = _tidied(a, a_low)
             diagonal, diagonal_low = _subtract_product(diagonal, diagonal_low, a, a_low, b, b_low)
-        z[top], z_low[top] = diagonal, diagonal_low
+        z[top], z_low[top] = _tidied(diagonal, diagonal_low)

@@ -68,6 +68,20 @@ def _joined(parts: list[Any], dtype: type) -> Any:
     return np.concatenate([np.ravel(part).astype(dtype) for part in [np.zeros(0), *parts]])
 
 
+def _terms_of(families: list[Family], constants: Floats) -> Terms:
+    terms = Terms(int)
+    terms.constants = constants.tolist()
+    for f in families:
+        group = TermGroup(
+            f.rows.tolist(), f.coefficients.tolist(), f.columns.ravel().tolist(), f.constants.ravel().tolist()
+        )
+        if f.shape:
+            terms.groups[f.shape] = group
+        else:
+            terms.linear = group
+    return terms
+
+
 def _constant_matrix(matrix: Any) -> Any:
     matrix = sp.csc_array(matrix)
     return ca.DM(ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist()), matrix.data)
@@ -79,7 +93,9 @@ class Functions:
     A `dropped` row is zero, with no slope.
     """
 
-    def __init__(self, terms: Terms, size: int, bounds: tuple[Floats, Floats] | None = None) -> None:
+    def __init__(
+        self, terms: Terms, size: int, bounds: tuple[Floats, Floats] | None = None, is_short_lived: bool = False
+    ) -> None:
         self.size = size
         self.count = len(terms.constants)
         self.dropped: Mask | None = None
@@ -121,6 +137,8 @@ class Functions:
         self.opaque_rows = np.isin(np.arange(self.count), self.opaque.rows if self.opaque else [])
         self.is_linear = not self.nonlinear_rows.any()
         self._terms = self._term_function() if self._families else None
+        if self._terms is not None and term_count <= _MOST_TERMS_TO_INLINE and not is_short_lived:
+            self._terms = self._terms.expand()
         self._workspaces = threading.local()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -140,24 +158,37 @@ class Functions:
         functions.dropped, functions._workspaces = rows, self._workspaces
         return functions
 
+    def _with_linear_family(self) -> list[Family]:
+        """The linear terms come first, as a family with no shape."""
+        straight = self._row_sums[:, : self.size].tocoo()
+        linear = Family(straight.row, straight.data, straight.col, np.zeros((straight.nnz, 0)), ())
+        return [linear, *self._families, *(self.opaque.families if self.opaque else [])]
+
     def repeated(self, columns: Indices) -> Terms:
         """The rows once for each row of `columns`, which says where that copy finds each variable."""
-        terms, firsts = Terms(int), self.count * np.arange(len(columns))[:, None]
-        terms.constants = self._row_sums[:, [-1]].toarray().ravel().tolist() * len(columns)
-        straight = self._row_sums[:, : self.size].tocoo()
-        linear = Family(straight.row, straight.data, straight.col, np.zeros(0), ())
-        for f in [linear, *self._families, *(self.opaque.families if self.opaque else [])]:
-            group = TermGroup(
-                (firsts + f.rows).ravel().tolist(),
-                f.coefficients.tolist() * len(columns),
-                columns[:, f.columns].ravel().tolist(),
-                f.constants.ravel().tolist() * len(columns),
+        copies, firsts = len(columns), self.count * np.arange(len(columns))[:, None]
+        families = [
+            Family(
+                (firsts + f.rows).ravel(),
+                np.tile(f.coefficients, copies),
+                columns[:, f.columns],
+                np.tile(f.constants, (copies, 1)),
+                f.shape,
             )
-            if f is linear:
-                terms.linear = group
-            else:
-                terms.groups[f.shape] = group
-        return terms
+            for f in self._with_linear_family()
+        ]
+        return _terms_of(families, np.tile(self._row_sums[:, [-1]].toarray().ravel(), copies))
+
+    def part(self, rows: Mask, columns: Mask) -> "Functions":
+        """The `rows` alone, on `columns` that include all their variables. None may be dropped or opaque."""
+        row_number, column_number = np.cumsum(rows) - 1, np.cumsum(columns) - 1
+        families = [
+            Family(row_number[f.rows[k]], f.coefficients[k], column_number[f.columns[k]], f.constants[k], f.shape)
+            for f in self._with_linear_family()
+            if len(k := np.flatnonzero(rows[f.rows]))
+        ]
+        constants = self._row_sums[np.flatnonzero(rows)][:, [-1]].toarray().ravel()
+        return Functions(_terms_of(families, constants), int(columns.sum()), is_short_lived=True)
 
     def places_of(self, rows: Indices, columns: Indices) -> tuple[Indices, Indices]:
         """Where the coefficients of these linear terms are kept. The column -1 stands for a row's constant."""
@@ -180,8 +211,7 @@ class Functions:
     def _term_function(self) -> Any:
         x = ca.MX.sym("x", self.size)
         outputs = [f.mapped([f.term, ca.gradient(f.term, f.symbols[0])], x) for f in self._families]
-        function = ca.Function("terms", [x], [ca.vertcat(*output) for output in zip(*outputs, strict=True)])
-        return function.expand() if self._term_count <= _MOST_TERMS_TO_INLINE else function
+        return ca.Function("terms", [x], [ca.vertcat(*output) for output in zip(*outputs, strict=True)])
 
     def _workspace(self) -> tuple[Floats, Floats, Any, Any]:
         """CasADi writes straight into NumPy's memory, which is many times faster than its own conversion."""

@@ -156,7 +156,8 @@ def project(task: Task, start: Floats, solver: str) -> Solution | None:
         if not point.is_finite():
             break
         scaled = Scaled(task, point)
-        near = np.minimum(point.x - task.lower, task.upper - point.x) <= PRESSING * scaled.scale
+        room = np.minimum(point.x - task.lower, task.upper - point.x)
+        near = room <= PRESSING * scaled.scale
         if is_feasible(scaled, point):
             closed.append((scaled, near))
             # Where the scales are too wide, feasible can still be far from rounding.
@@ -164,8 +165,9 @@ def project(task: Task, start: Floats, solver: str) -> Solution | None:
                 break
         elif closed:
             break
-        factor = Linearisation(scaled, near, Accuracy.QUICK if number < _QUICK_PROJECTIONS else Accuracy.CAREFUL).factor
-        change, _ = factor.solve(np.zeros(functions.size), scaled.target)
+        # Two trickles that differ can close their balance only if they are let go.
+        held, accuracy = (near, Accuracy.QUICK) if number < _QUICK_PROJECTIONS else (room == 0, Accuracy.CAREFUL)
+        change, _ = Linearisation(scaled, held, accuracy).factor.solve(np.zeros(functions.size), scaled.target)
         point = moved(scaled, change)
     if not closed:
         return None

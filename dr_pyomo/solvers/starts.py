@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from dataclasses import replace
 from functools import cached_property
 
@@ -34,8 +35,14 @@ class Guesser:
         stems = {name: re.sub(r"[\d_]+", "", name) for name in set(own)}
         heads = {name: stem.partition("[")[0] for name, stem in stems.items()}
         roots = {name: head if len(head) > 3 else head[:1] for name, head in heads.items()}
+        # In a model with no blocks, `x[7]` or `x7` has no namesake. Its kin are the `x` with bounds like its own.
+        counts, is_capped = Counter(own), np.isfinite(problem.upper).tolist()
+        nearest = [
+            f"{stems[name]} {capped}" if counts[name] == 1 else name
+            for name, capped in zip(own, is_capped, strict=False)
+        ]
         self._kinships = [
-            _labels(own + extra),
+            _labels(nearest + extra),
             *(_labels([k[name] for name in own] + extra) for k in (stems, heads, roots)),
         ]
         self._noise = np.random.default_rng(0).uniform(-1, 1, problem.size)

@@ -6,9 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dr_pyomo as dr
-from benchmarks.peers import CasadiPeer
+from benchmarks.peers import CasadiPeer, flat_model
 from benchmarks.plants import instrumented, network, noisy
-from dr_pyomo.solvers import interior
+from dr_pyomo.numerics.part import Part
+from dr_pyomo.solvers import interior, newton
 
 
 def partly_measured(nodes, seed, **options):
@@ -48,6 +49,51 @@ def test_its_statistics_are_those_of_the_fast_path(nodes, seed, correlation):
     if not (fast.active_limits or other.active_limits):
         np.testing.assert_allclose(other.sensors.reconciled, fast.sensors.reconciled, rtol=1e-4)
         np.testing.assert_allclose(other.sensors.reconciled_sigma, fast.sensors.reconciled_sigma, rtol=1e-2)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_steps_in_parts_end_where_steps_on_the_whole_do(seed, monkeypatch):
+    plant, _, sensors, readings = partly_measured(400, seed)
+    pairs = [(one.tag, other.tag, 0.4) for one, other in zip(sensors[:200], sensors[-200:], strict=True)]
+    reconciler = dr.Reconciler(plant.flowsheet(2), sensors, "wls", correlations=pairs)
+    whole, parts = reconciler.solve(readings), []
+    monkeypatch.setattr(interior, "_SMALLEST_TO_NARROW", 1000)
+    monkeypatch.setattr(interior, "Part", lambda *arguments: parts.append(Part(*arguments)) or parts[-1])
+    monkeypatch.setattr(newton, "_LARGEST_FINAL_BARRIER", 1e-5)
+    narrowed = reconciler.solve(readings)
+    assert parts and narrowed.solver == "interior_point"
+    assert narrowed.global_test.chi2 == pytest.approx(whole.global_test.chi2, abs=0.05)
+    assert ((narrowed.sensors.reconciled - whole.sensors.reconciled).abs() / whole.sensors.sigma).quantile(0.99) < 0.01
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.integers(0, 1000))
+def test_a_part_has_the_rows_and_the_gradient_of_the_whole(seed):
+    plant, _, sensors, readings = partly_measured(12, seed)
+    reconciler = dr.Reconciler(
+        plant.flowsheet(2), sensors, "wls", correlations=[(sensors[0].tag, sensors[-1].tag, 0.5)]
+    )
+    task, rng = reconciler._period(np.array(list(readings.values())), {}).task, np.random.default_rng(seed)
+    functions = task.system.functions
+    x, free = rng.uniform(0.1, 0.9, functions.size), rng.random(functions.size) < 0.1
+    free[task.objective.layout.columns[0]] = True
+    part = Part(task, free, x)
+    own, whole, is_free = part.task.system.functions, functions.at(x), ~part.task.pinned
+    point = own.at(x[part.columns])
+    assert part.columns[is_free].tolist() == np.flatnonzero(free).tolist()
+    np.testing.assert_allclose(point.residual, whole.residual[functions.rows_holding(free)], atol=1e-14)
+    jacobian = functions.matrix(whole.jacobian).toarray()[np.ix_(part.rows, part.columns)]
+    np.testing.assert_allclose(own.matrix(point.jacobian).toarray(), jacobian)
+    np.testing.assert_allclose(part.task.objective.gradient(point.x)[is_free], task.objective.gradient(x)[free])
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_one_indexed_variable_fits_as_well_as_named_streams(seed):
+    plant, truth, sensors, readings = partly_measured(600, seed)
+    variables = dict(zip(truth, (model := flat_model(plant)).x.values(), strict=True))
+    flat = dr.reconcile(model, [dr.Sensor(s.tag, variables[s.variable], s.sigma) for s in sensors], readings, "wls")
+    named = dr.reconcile(plant.flowsheet(2), sensors, readings, "wls")
+    assert flat.global_test.chi2 == pytest.approx(named.global_test.chi2, abs=1)
 
 
 def test_analysers_that_differ_do_not_stop_an_unmetered_pipe():
