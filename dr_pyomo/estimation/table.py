@@ -1,7 +1,7 @@
 """Columns of results, as a DataFrame or as JSON data. The command line never needs to load pandas."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -40,6 +40,13 @@ def _layout(kinds: tuple[tuple[str, Any], ...]) -> tuple["pd.Index[str]", list[t
     return pd.Index(names), [([names[place] for place in group], group) for group in places]
 
 
+@cache
+def _from_blocks() -> Callable[..., "pd.DataFrame"]:
+    from pandas.api.internals import create_dataframe_from_blocks  # type: ignore[import-not-found,unused-ignore]
+
+    return create_dataframe_from_blocks
+
+
 class Table:
     """Entries beyond the last name are left out."""
 
@@ -57,12 +64,10 @@ class Table:
         if pd.__version__.startswith("2."):
             # Stating the type spares pandas a look at every string.
             return pd.DataFrame({name: pd.Series(data, index, data.dtype) for name, data in columns.items()}, index)
-        from pandas.api.internals import create_dataframe_from_blocks  # type: ignore[import-not-found,unused-ignore]
-
         # For a small plant, the usual constructor takes as long as the solve.
         labels, groups = _layout(tuple((name, column.dtype) for name, column in columns.items()))
         blocks = [(np.array([columns[name] for name in names]), places.copy()) for names, places in groups]
-        return create_dataframe_from_blocks(blocks, index, labels.view())
+        return _from_blocks()(blocks, index, labels.view())
 
     def records(self) -> dict[str, dict[str, Any]]:
         columns = [map(plain, np.asarray(column).tolist()) for column in self._columns.values()]

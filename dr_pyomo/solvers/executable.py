@@ -112,6 +112,9 @@ class Executable:
             try:
                 message, found, code = _answer((folder / "problem.sol").read_text(errors="replace"))
             except (OSError, ValueError, IndexError):
+                # AMPL's library ends the program at a point where a function has no derivative.
+                if "can't evaluate" in said:
+                    return Outcome(elastic.reached(elastic.start), False, said)
                 raise self._broken(said or "it wrote no solution") from None
         unknowns, is_whole = elastic.start.copy(), len(found) == len(written.variables)
         if is_whole:

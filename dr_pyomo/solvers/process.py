@@ -1,10 +1,13 @@
 """Running a solver as a program of its own."""
 
 import os
+import re
 import subprocess
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+
+_BAD_OPTION = re.compile(r".*is not a valid (setting|option).*")
 
 
 def run_solver(
@@ -22,5 +25,8 @@ def run_solver(
     )  # fmt: skip
     if is_loud:
         sys.stdout.write(done.stdout)
-    last = " ".join((done.stderr.strip() or done.stdout.strip()).splitlines()[-2:])[:300]
+    # IPOPT names a bad option long before its last words.
+    complaint = _BAD_OPTION.search(done.stdout)
+    lines = [complaint[0]] if complaint else (done.stderr.strip() or done.stdout.strip()).splitlines()[-2:]
+    last = " ".join(lines)[:300]
     return f"it was ended by signal {-done.returncode}. {last}".strip(" .") if done.returncode < 0 else last

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 from contextlib import suppress
@@ -117,6 +118,21 @@ def test_an_optimum_where_a_derivative_ends_is_found_or_refused(solver, law):
     """At the steepest price, IPOPT's own test of an acceptable point would pass one that is far from it."""
     with suppress(dr.SolveError):
         assert solved(solver, law, {"x": 0.01, "y": -2}).variables.value.tolist() == pytest.approx([0, 0], abs=1e-3)
+
+
+@posix_only
+@pytest.mark.parametrize(
+    ("words", "raised"),
+    [
+        ("Error evaluating constraint 1: can't evaluate pow'(0,0.5)", dr.SolveError),
+        ("Setting: -1 is not a valid setting for Option: tol", dr.InputError),
+    ],
+)
+def test_a_program_that_stops_is_quoted(words, raised, write):
+    trailer = "echo; echo Exception; echo Error in Initialize" * (raised is dr.InputError)
+    write("ipopt", f'#!/bin/sh\necho "{words}"\n{trailer}').chmod(0o755)
+    with pytest.raises(raised, match=re.escape(words)):
+        dr.reconcile(*PLANT, solver="ipopt_executable", solver_options={"executable": Path("ipopt").resolve()})
 
 
 @posix_only
