@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dr_pyomo.numerics.arrays import Floats, Mask
+from dr_pyomo.numerics.functions import Point
 from dr_pyomo.numerics.linearisation import Linearisation, Scaled
 from dr_pyomo.numerics.uncertainty import Uncertainty
 
@@ -17,6 +18,7 @@ _FAINT_IF_MEASURED, _FAINT_IF_NOT = 2.0, 0.1
 _VANISHED, _RUNAWAY = 1e-3, 100.0
 # The factor by which a sigma is then too small.
 _MISJUDGED = 2.0
+_FAR_VAGUER = 10.0
 
 
 class Spread:
@@ -30,12 +32,14 @@ class Spread:
             at_hand = Linearisation(scaled, pinned)
         self.uncertainty = Uncertainty(at_hand)
         if np.count_nonzero(void := self._void_rows()):
-            point = task.system.functions.without_rows(scaled.point, void)
-            self.uncertainty = Uncertainty(Linearisation(Scaled(task, point), pinned))
+            self.uncertainty = self._at(task.system.functions.without_rows(scaled.point, void))
 
     @property
     def scaled(self) -> Scaled:
         return self.uncertainty.linearisation.scaled
+
+    def _at(self, point: Point) -> Uncertainty:
+        return Uncertainty(Linearisation(Scaled(self.scaled.task, point), self.pinned))
 
     def _void_rows(self) -> Mask:
         """Balances of idle streams alone. At any flow above zero each would be spent on an unknown composition or
@@ -62,9 +66,7 @@ class Spread:
         if not ((faint & measured).any() and x[faint].any()):
             return None
         point = functions.at(np.where(faint, 0.0, x))
-        if not point.is_finite():
-            return None
-        return Uncertainty(Linearisation(Scaled(task, point), self.pinned))
+        return self._at(point) if point.is_finite() else None
 
     def _with_composition_free(self, flows: Mask) -> Uncertainty:
         """The statistics just above zero `flows`, where what they carry takes part in the balances again."""
@@ -73,8 +75,7 @@ class Spread:
         returns = (point.jacobian == 0) & self.uncertainty.unobservable[f.columns] & np.isfinite(slopes)
         if not slopes[returns].any():
             return self.uncertainty
-        point = point._replace(jacobian=np.where(returns, slopes, point.jacobian))
-        return Uncertainty(Linearisation(Scaled(task, point), self.pinned))
+        return self._at(point._replace(jacobian=np.where(returns, slopes, point.jacobian)))
 
     @cached_property
     def _reported(self) -> Uncertainty:
@@ -93,12 +94,12 @@ class Spread:
         return running if (misjudged == stopped).all() else self._with_composition_free(misjudged)
 
     def _without_products_of(self, variables: Mask) -> Mask:
-        """What is unobservable without the nonlinear equations that hold any of `variables`."""
-        task, f = self.scaled.task, self.scaled.task.system.functions
-        rows = f.nonlinear_rows & f.rows_holding(variables)
-        return Uncertainty(
-            Linearisation(Scaled(task, f.without_rows(self.scaled.point, rows)), self.pinned)
-        ).unobservable
+        """What is unobservable, or next to it, without the nonlinear equations that hold any of `variables`."""
+        task, point, f = self.scaled.task, self.scaled.point, self.scaled.task.system.functions
+        without = self._at(f.without_rows(point, f.nonlinear_rows & f.rows_holding(variables)))
+        size = np.maximum(np.abs(point.x), task.typical)
+        is_vague = without.variance > np.maximum(_FAR_VAGUER**2 * self.uncertainty.variance, (size / _FAR_VAGUER) ** 2)
+        return without.unobservable | (is_vague & (task.objective.information == 0))
 
     def _left_open_at_extremes(self) -> Mask | bool:
         """A flow of nothing, or one without end, closes a balance however its analysers disagree.

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from enum import Enum
-from itertools import product
 
 import numpy as np
 
@@ -12,13 +11,9 @@ from dr_pyomo.errors import SolveError, require_choice
 from dr_pyomo.numerics.arrays import Floats
 from dr_pyomo.numerics.linearisation import Scaled, System, Task
 from dr_pyomo.numerics.objective import Objective
-from dr_pyomo.numerics.uncertainty import Uncertainty
-from dr_pyomo.solvers import chord, conflicts, damped, gauss_newton, interior, scip, starts
+from dr_pyomo.solvers import chord, conflicts, damped, extremes, gauss_newton, interior, scip, starts
 from dr_pyomo.solvers.doubts import (
-    ALIKE,
     LARGEST_TO_RESTART,
-    POOR_FIT,
-    SAME_FIT,
     better,
     collapsed_in,
     fails_its_test,
@@ -37,14 +32,8 @@ from dr_pyomo.solvers.solution import Solution
 SOLVERS = ("auto", "ipopt", "cyipopt", "ipopt_executable", "bonmin", "scip")
 
 _SIMULATED_STARTS = 2
-_PLAIN_STEPS = 20
-# Multiples of a variable's usual size.
-_FAR, _MODEST = 1e3, 300.0
-_HARDLY_WORSE = 0.5
 # Of the reading, in standard deviations.
 _HELD_WITHIN = 20.0
-_OPENING_FREEDOMS = (0.1, 0.3, 1.0)
-_REVIVING_FREEDOMS = (0.01, 0.01, 0.03, 0.03, 0.1, 0.1, 0.3, 0.3, 0.5)
 _LARGEST_TO_SIMULATE = 3000
 _LARGEST_TO_DOUBT = 5000
 
@@ -134,16 +123,22 @@ class Driver:
                 yield start
 
     def attempted(self, task: Task, guesses: Floats, effort: Effort) -> Solution | None:
-        """The best optimum from several starts. It stops at one that looks sound, or that two tries agree on."""
-        if best := chord.solve(task, guesses) if self._fast else None:
-            return best
+        if self._fast and (solution := chord.solve(task, guesses)):
+            return solution
+        first = None
+        if self._fast and interior.goes_first(task):
+            start = next(self._starts(task, guesses, effort), None)
+            first = None if start is None else interior.solve(task, start)
+            if first and (len(guesses) > _LARGEST_TO_DOUBT or not fails_its_test(first)):
+                return first
+        best = self._best_of_starts(task, guesses, effort, first)
+        return best and self._reined_in(best, guesses)
+
+    def _best_of_starts(self, task: Task, guesses: Floats, effort: Effort, best: Solution | None) -> Solution | None:
+        """It stops at an optimum that looks sound, or that two tries agree on."""
         is_hopeless = not self.system.functions.is_linear and bool(impossible_readings(task).any())
         for attempt, start in enumerate(self._starts(task, guesses, effort)):
-            if self._fast and not attempt and interior.goes_first(task):
-                best = interior.solve(task, start)
-                if best and (len(start) > _LARGEST_TO_DOUBT or not fails_its_test(best)):
-                    return best
-            opened = gauss_newton.approach(task, start, task.loose, _OPENING_FREEDOMS) if task.loose.any() else start
+            opened = gauss_newton.opened(task, start)
             solution = _descended(task, opened) if self._fast else None
             if best and fit_alike(best, solution):
                 if stops_a_meter(best, start):
@@ -155,7 +150,7 @@ class Driver:
                 other = self.through_ipopt(task, opened)
                 is_settled, solution = is_hopeless or fit_alike(solution, other), better(solution, other, start)
             if solution is not None and not is_hopeless:
-                solution = self._revived(solution, start)
+                solution = extremes.revived(solution, start)
             best = better(best, solution, start)
             if effort is Effort.FULL and (best is None or (stops_a_meter(best, start) and not is_hopeless)):
                 # Stopping the plant fits any readings, so most starts can agree on that.
@@ -164,31 +159,10 @@ class Driver:
                     best = better(best, self._simulated(task, start), start)
             if best and (is_settled or len(start) > LARGEST_TO_RESTART or not may_be_trapped(best)):
                 break
-        return best and self._reined_in(best, guesses)
+        return best
 
     def _reined_in(self, solution: Solution, guesses: Floats) -> Solution | None:
-        """As good a fit at a modest size, if something that the readings leave open has run away.
-
-        Beside a recycle of a million times the feed, rounding hides the feed from the balances. At a billion
-        times, the solution is none.
-        """
-        task = solution.task
-        if not (far := task.open_ended & (solution.x > _FAR * task.typical)).any():
-            return solution
-        uncertainty = Uncertainty(solution.linearisation)
-        if not (runaway := far & (uncertainty.unobservable | (uncertainty.variance > solution.x**2))).any():
-            return solution
-        capped = replace(task, upper=np.where(runaway, _MODEST * task.typical, task.upper))
-        start = starts.prepared(capped, np.clip(guesses, capped.lower, capped.upper))
-        opened = gauss_newton.approach(capped, start, capped.loose, _OPENING_FREEDOMS)
-        near = np.minimum(solution.x, capped.upper)
-        # So far out, a better fit may only be one that the rounding lets off a balance.
-        margin = POOR_FIT if (solution.x > _FAR**2 * task.typical)[runaway].any() else _HARDLY_WORSE
-        as_it_is = None if (solution.x > _FAR**3 * task.typical)[runaway].any() else solution
-        for solve, x in product((_descended, self.through_ipopt), (near, opened)):
-            if (other := solve(capped, x)) and other.chi2 < solution.chi2 * (1 + ALIKE) + margin:
-                return gauss_newton.project(task, other.x, solution.solver) or as_it_is
-        return as_it_is
+        return extremes.reined_in(solution, guesses, (_descended, self.through_ipopt))
 
     def _simulated(self, task: Task, start: Floats) -> Solution | None:
         """From a state worked out from the feeds on, with what was read held near its reading at first."""
@@ -201,12 +175,12 @@ class Driver:
         x = np.clip(sequenced(task, start), held.lower, held.upper)
         if not functions.at(x).is_finite():
             return None
-        x, solution = gauss_newton.approach(held, x, held.loose, _OPENING_FREEDOMS), None
+        x, solution = gauss_newton.opened(held, x), None
         for stage in (held, task):
             if (solution := gauss_newton.solve(stage, x, warm=True) or self.through_ipopt(stage, x)) is None:
                 return None
             x = solution.x
-        return solution and self.confirmed(self._revived(solution, start))
+        return solution and self.confirmed(extremes.revived(solution, start))
 
     def continued(self, task: Task, start: Floats) -> Solution | None:
         """The optimum next to `start`, which is that of a similar task, if the fast path reaches it."""
@@ -229,30 +203,6 @@ class Driver:
             return solution
         return self.through_ipopt(solution.task, solution.x) or solution
 
-    def _revived(self, solution: Solution, start: Floats) -> Solution:
-        """An optimum at which unmeasured flows still run, if `solution` stopped some with no meter to say so.
-
-        Zero flow closes any balance, so it fits analysers that differ slightly better than the truth does.
-        """
-        task = solution.task
-        collapsed = collapsed_in(solution, start)
-        if not collapsed.any():
-            return solution
-        x = gauss_newton.approach(task, np.where(collapsed, start, solution.x), collapsed, _REVIVING_FREEDOMS)
-        other = gauss_newton.solve(task, x, warm=True, most_steps=_PLAIN_STEPS)
-        if other is None or collapsed_in(other, start).sum() >= collapsed.sum():
-            # Next to the branch of zero flow, undamped steps can be unstable.
-            held = gauss_newton.restrained(task, task.system.functions.at(x), collapsed, _REVIVING_FREEDOMS[-1])
-            other = gauss_newton.solve(held, x, warm=True, most_steps=_PLAIN_STEPS)
-            other = other and gauss_newton.project(task, other.x, solution.solver)
-        if other is None or collapsed_in(other, start).sum() >= collapsed.sum():
-            return solution
-        # An absent component can be revived too, by stopping the metered flow that carries none of it.
-        unknown = (
-            not stops_a_meter(other, solution.x) and Uncertainty(other.linearisation).unobservable[collapsed].any()
-        )
-        return replace(other, solver=solution.solver) if unknown or other.chi2 <= solution.chi2 + SAME_FIT else solution
-
     def through_ipopt(self, task: Task, start: Floats) -> Solution | None:
         functions = self.system.functions
         point = functions.at(start)
@@ -266,7 +216,7 @@ class Driver:
             if not is_nearly_feasible(scaled, point):
                 continue
             # An interior point only nears its bounds, and telling which equations are dependent takes exact closure.
-            polished = gauss_newton.solve(task, outcome.x, warm=True, most_steps=_PLAIN_STEPS)
+            polished = gauss_newton.polish(task, outcome.x)
             fit = task.objective.chi2(outcome.x)
             if polished is not None and polished.chi2 <= fit + 1e-3 * (1 + fit):
                 return replace(polished, solver=self._route_name)
@@ -279,5 +229,5 @@ def _descended(task: Task, start: Floats) -> Solution | None:
     is_large = interior.suits(task)
     if task.system.functions.is_linear or (len(start) > _LARGEST_TO_SIMULATE and not is_large):
         return gauss_newton.solve(task, start, warm=True)
-    plain = gauss_newton.solve(task, start, warm=True, most_steps=_PLAIN_STEPS)
+    plain = gauss_newton.polish(task, start)
     return plain or (interior.continued(task, start) if is_large else damped.solve(task, start))

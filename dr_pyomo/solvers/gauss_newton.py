@@ -26,7 +26,8 @@ from dr_pyomo.solvers.steps import (
 
 NAME = "gauss_newton"
 
-_MOST_ITERATIONS = 60
+_MOST_ITERATIONS, _MOST_TO_POLISH = 60, 20
+_OPENING_FREEDOMS = (0.1, 0.3, 1.0)
 _MOST_PROJECTIONS, _QUICK_PROJECTIONS = 30, 4
 _STEPS_TO_VANISH = 8
 _VANISHED = 1e-9
@@ -51,6 +52,11 @@ def solve(task: Task, start: Floats, *, warm: bool = False, most_steps: int = _M
         if settled is not None and settled.chi2 <= solution.chi2 + _TRICKLE:
             return replace(settled, binding=settled.binding & (solution.binding | ~trickling))
     return solution
+
+
+def polish(task: Task, start: Floats) -> Solution | None:
+    """The optimum, if it is a few steps from `start`."""
+    return solve(task, start, warm=True, most_steps=_MOST_TO_POLISH)
 
 
 def _with_absent_components(task: Task, start: Floats, warm: bool, most_steps: int) -> Solution | None:
@@ -136,6 +142,11 @@ def approach(task: Task, start: Floats, damped: Mask, freedoms: Sequence[float])
             break
         point = reached
     return point.x
+
+
+def opened(task: Task, start: Floats) -> Floats:
+    """`start` after the first steps, in which what no reading holds in place is damped."""
+    return approach(task, start, task.loose, _OPENING_FREEDOMS) if task.loose.any() else start
 
 
 def restrained(task: Task, point: Point, damped: Mask, freedom: float) -> Task:

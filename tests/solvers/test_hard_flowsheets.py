@@ -7,7 +7,7 @@ from benchmarks.convergence import REFUSED, trial
 from benchmarks.flowsheets.checks import judged
 from benchmarks.flowsheets.generator import simulated
 from dr_pyomo.estimation.period import Period
-from dr_pyomo.solvers import damped
+from dr_pyomo.solvers import damped, extremes
 from dr_pyomo.solvers.driver import Driver
 
 
@@ -52,9 +52,14 @@ def test_a_variable_with_no_kin_is_sized_by_its_equations(scale):
 @pytest.mark.parametrize("is_revived", [True, False])
 def test_analysers_that_differ_do_not_prove_that_an_unmetered_feed_is_zero(is_revived, monkeypatch):
     if not is_revived:
-        monkeypatch.setattr(Driver, "_revived", lambda _, solution, __: solution)
+        monkeypatch.setattr(extremes, "revived", lambda solution, _: solution)
     assert not trial(10078).flaws
     assert not trial(10137).flaws
+
+
+@pytest.mark.parametrize(("seed", "flow"), [(1736, "S5.flow"), (2154, "S8.flow")])
+def test_nor_is_a_zero_proved_by_balances_that_say_next_to_nothing(seed, flow):
+    assert least_squares(seed).variables.status[flow] == "unobservable"
 
 
 def test_a_search_in_which_nothing_solves_gives_an_answer_or_a_clear_error():
