@@ -80,20 +80,23 @@ def one_factorisation(result: dr.Result) -> Callable[[int], object]:
     return lambda _: solver.update(upper, upper=True)
 
 
-def race(title: object, solve: Any, periods: list, names: list, peer: Any, arrays: Any = None) -> None:
+def race(
+    title: object, solve: Any, periods: list, names: list, peer: Any, arrays: Any = None, with_tables: bool = True
+) -> None:
     """The first period only warms both up."""
+    timed = partial(with_all_statistics, solve) if with_tables else solve
     arrays = arrays or [np.array(list(readings.values())) for readings in periods]
     for _ in range(5):
         first = with_all_statistics(solve, periods[0])
     peer.solve(arrays[0])
     ours, theirs = [], []
     contenders = {
-        "own": lambda n: ours.append(with_all_statistics(solve, periods[n + 1]).variables),
+        "own": lambda n: ours.append(timed(periods[n + 1])._variables),
         "peer": lambda n: theirs.append(peer.solve(arrays[n + 1])),
         "floor": one_factorisation(first),
     }
     own, other, floor = median_seconds(contenders, len(periods) - 1).values()
-    tables = [table.loc[names] for table in ours]
+    tables = [table.frame().loc[names] for table in ours]
     gaps = pd.concat(abs(t.value - x[: len(t)]) / t.sigma[t.sigma > 0] for t, x in zip(tables, theirs, strict=True))
     print(
         f"{title!s:52} {own:9.5f} s, peer {other:9.5f} s: {other / own:6.1f} times faster, {own / floor:4.0f} floors;"
@@ -111,7 +114,9 @@ def casadi() -> None:
     case, sensors, _ = petroleum("A")
     periods = [noisy(sensors, PETROLEUM_TRUTH, seed) for seed in range(200)]
     peer = petroleum_peer(np.array([sensor.sigma for sensor in sensors]))
-    race("Petroleum, 22 sensors", dr.Reconciler(case.model, sensors, "wls").solve, periods, list(PETROLEUM_TRUTH), peer)
+    solve = dr.Reconciler(case.model, sensors, "wls").solve
+    race("Petroleum, 22 sensors", solve, periods, list(PETROLEUM_TRUTH), peer)
+    race("The same, no nodal test or DataFrame", solve, periods, list(PETROLEUM_TRUTH), peer, with_tables=False)
     for variables, rounds in ((300, 31), (3000, 15), (30_000, 9)):
         for unmeasured in (0.0, 0.3):
             race_on(Problem(variables, unmeasured), CasadiPeer, rounds)

@@ -15,7 +15,7 @@ from dr_pyomo.cli import reports, shared
 from dr_pyomo.cli.shared import CaseArgument, with_file_flags
 from dr_pyomo.cli.stopping import on_signals
 from dr_pyomo.errors import InputError, SolveError, listed, printable, quoted
-from dr_pyomo.report.files import STANDARD_OUTPUT, csv_rows, scratch_folder
+from dr_pyomo.outputs import STANDARD_OUTPUT, csv_rows, scratch_folder
 from dr_pyomo.solvers.chatter import diverted_output
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import typer
 from dr_pyomo.cli import design, histories, reports, snapshots
 from dr_pyomo.cli.stopping import checked_output, interruptible, leave
 from dr_pyomo.errors import ReconciliationError, SolveError
-from dr_pyomo.report.files import write_folder
+from dr_pyomo.outputs import write_folder
 
 BAD_INPUT, NO_SOLUTION = 2, 3
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from dr_pyomo.errors import InputError
-from dr_pyomo.report.files import STANDARD_OUTPUT
+from dr_pyomo.outputs import STANDARD_OUTPUT
 
 if TYPE_CHECKING:
     from dr_pyomo.estimation.result import Result

@@ -12,7 +12,7 @@ import typer
 from rich.console import Console
 
 from dr_pyomo.errors import InputError, quoted
-from dr_pyomo.report.files import STANDARD_OUTPUT, require_writable, write_json
+from dr_pyomo.outputs import STANDARD_OUTPUT, require_writable, write_json
 from dr_pyomo.solvers.chatter import diverted_output
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from contextlib import contextmanager, redirect_stdout, suppress
 from typing import Any, NoReturn
 
 from dr_pyomo.errors import printable
-from dr_pyomo.report.files import STANDARD_OUTPUT, writing
+from dr_pyomo.outputs import STANDARD_OUTPUT, writing
 
 _USUAL = (signal.SIGINT, signal.SIGTERM)
 _SECONDS_TO_REPEAT = 0.02

@@ -6,8 +6,8 @@ from dr_pyomo.operations.records import Record
 from dr_pyomo.operations.runner import Feeder, Runner
 from dr_pyomo.operations.service import advice_on
 from dr_pyomo.operations.store import Shelf
+from dr_pyomo.outputs import write_text
 from dr_pyomo.report.content import history_content
-from dr_pyomo.report.files import write_text
 from dr_pyomo.report.page import page_of
 
 _MOST_PERIODS, _MOST_NUMBERS = 2000, 5_000_000

@@ -4,9 +4,9 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from dr_pyomo.estimation.sensor import SIGMAS_IN_95
+from dr_pyomo.outputs import write_text
 from dr_pyomo.report.content import Content, content_of
 from dr_pyomo.report.drawing import Drawing
-from dr_pyomo.report.files import write_text
 from dr_pyomo.report.sheets import Data, Number, half_width
 
 if TYPE_CHECKING:

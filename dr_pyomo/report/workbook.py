@@ -9,8 +9,8 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from dr_pyomo.errors import InputError, no_temporary_file
+from dr_pyomo.outputs import scratch_folder, write_bytes
 from dr_pyomo.report.content import Content, content_of
-from dr_pyomo.report.files import scratch_folder, write_bytes
 from dr_pyomo.report.sheets import Data, Number, Sheet
 
 if TYPE_CHECKING:

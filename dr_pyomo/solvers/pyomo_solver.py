@@ -20,8 +20,9 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.environ import Suffix
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
-from dr_pyomo.errors import InputError, quoted, require_choice, require_number
+from dr_pyomo.errors import require_choice, require_number
 from dr_pyomo.numerics.compiler import require_model
+from dr_pyomo.outputs import write_text
 from dr_pyomo.solvers.ipopt import checked_options, require_accepted, trial
 from dr_pyomo.solvers.minlp import Options
 from dr_pyomo.solvers.program import Answer, Program
@@ -120,7 +121,7 @@ class PyomoIpopt:
             with redirect_stdout(log):
                 answer = program.solve(stated if logfile else {**stated, "print_level": 0})
         if logfile:
-            _keep(log.getvalue(), logfile)
+            write_text(log.getvalue(), str(logfile))
 
         results = self._results(model, program, answer)
         results.solver.time = time.perf_counter() - began
@@ -161,13 +162,6 @@ class PyomoIpopt:
                     problem, "upper_bound" if program.objective.is_minimizing() else "lower_bound", answer.objective
                 )
         return results
-
-
-def _keep(log: str, file: str | Path) -> None:
-    try:
-        Path(file).write_text(log, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"{quoted(file)} cannot be written ({error.strerror}). Choose another.", "logfile") from None
 
 
 def _bound_duals(program: Program, answer: Answer) -> Mapping[str, list[float]]:

@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 
 import dr_pyomo as dr
+from dr_pyomo import outputs
 from dr_pyomo.cli.stopping import interruptible
-from dr_pyomo.report import files
 
 resource = pytest.importorskip("resource")
 
@@ -71,7 +71,7 @@ def test_a_full_disk(folder, run, arguments, room, place):
 
 
 def test_a_full_disk_without_unnamed_files(folder, run, monkeypatch):
-    monkeypatch.setattr(files, "_DESCRIPTORS", "absent")
+    monkeypatch.setattr(outputs, "_DESCRIPTORS", "absent")
     with room_for(1000):
         assert "Make room" in run(*SERIES, "--csv", "out")[2]
     assert folder()
@@ -124,7 +124,7 @@ def test_a_signal(folder, write, number):
 
 def test_an_interrupt_that_a_solver_swallows(folder):
     def command():
-        with interruptible(), files.csv_rows("out"):
+        with interruptible(), outputs.csv_rows("out"):
             with suppress(KeyboardInterrupt):
                 signal.raise_signal(signal.SIGTERM)
             for _ in range(3000):

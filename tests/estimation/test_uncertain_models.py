@@ -78,6 +78,10 @@ def test_the_penalty_method_on_exact_and_dependent_equations_is_least_squares():
 def test_the_penalty_method_refuses_what_it_cannot_do():
     with pytest.raises(dr.InputError, match="one reading of each variable, unlike C.flow"):
         dr.penalty_method(tee(), meters("AB"), {"A": 1, "B": 1})
+    large = plain_model(*(names := [f"x{number}" for number in range(2001)]))
+    large.total = pyo.Constraint(expr=sum(large.component(name) for name in names) == 1)
+    with pytest.raises(dr.InputError, match="up to 2,000 variables"):
+        dr.penalty_method(large, [dr.Sensor(name, name, 1) for name in names], dict.fromkeys(names, 1))
     model = plain_model("x", "y")
     model.curve = pyo.Constraint(expr=model.y == model.x**2)
     with pytest.raises(dr.InputError, match="linear equations, unlike curve"):
