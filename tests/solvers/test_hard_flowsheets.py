@@ -62,6 +62,23 @@ def test_nor_is_a_zero_proved_by_balances_that_say_next_to_nothing(seed, flow):
     assert least_squares(seed).variables.status[flow] == "unobservable"
 
 
+@pytest.mark.parametrize("seed", [1566, 2067, 2520])
+def test_a_unit_is_not_stopped_to_be_rid_of_a_wild_reading(seed):
+    plant = simulated(seed)
+    sound = {tag: value for tag, value in plant.readings.items() if tag not in plant.faulty}
+    told = dr.reconcile(plant.model, plant.sensors, sound, "wls")
+    result = dr.reconcile(plant.model, plant.sensors, plant.readings)
+    assert result.switches == told.switches
+    assert result.final_test.chi2 == pytest.approx(told.global_test.chi2, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", [1583, 2270])
+def test_an_impossible_reading_does_not_hide_a_lesser_fault(seed):
+    plant = simulated(seed)
+    sensors = dr.reconcile(plant.model, plant.sensors, plant.readings).sensors
+    assert set(sensors.index[sensors.status == "gross_error"]) == set(plant.faulty)
+
+
 def test_a_search_in_which_nothing_solves_gives_an_answer_or_a_clear_error():
     assert not trial(1663).flaws.keys() - {REFUSED}
 

@@ -47,6 +47,7 @@ class FaultSearch:
         self._certain: Faults = ()
         if self._solved(()) is None or not self._is_plainly_clean():
             self._remove_impossible()
+            self._eliminate_after_the_impossible()
             self._remove_grossest()
             self._try_the_hidden()
             while True:
@@ -187,6 +188,13 @@ class FaultSearch:
         period = self._period
         if not period.plant.problem.functions.is_linear and self._solved(faults := impossible_sensors(period)):
             self.faults = self._certain = faults
+
+    def _eliminate_after_the_impossible(self) -> None:
+        """So wild a reading blurs any linearisation, so the full fits' largest tests propose sets too."""
+        faults = self._certain
+        for _ in range(_SOLVED_PER_ROUND if faults else 0):
+            if (fit := self._fits[faults]) and fit.largest_test > _UNEXPLAINED_TEST:
+                self._solved(faults := tuple(sorted((*faults, int(fit.bias_tests.argmax())))), fit)
 
     def _remove_grossest(self) -> None:
         period = self._period

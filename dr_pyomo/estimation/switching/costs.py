@@ -124,8 +124,12 @@ class _Fitting:
         if likely is None:
             self.cost(())
             fit = self.fits[()]
-            is_bent = fit is None or may_be_bent(period, fit)
-            likely = FaultSearch(period).faults if is_bent and time.monotonic() < self._deadline else ()
+            likely = ()
+            if (fit is None or may_be_bent(period, fit)) and time.monotonic() < self._deadline:
+                search = FaultSearch(period)
+                # Its own fit, as one continued from the bent fit may stay trapped.
+                if likely := search.faults:
+                    self.fits[likely] = search.fit
         return tuple(fault for fault in likely if fault >= period.sensor_count or period.snapshot.usable[fault])
 
     def cheapest(self, likely: Faults | None, most: float, noise: float) -> Faults:

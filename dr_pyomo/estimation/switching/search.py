@@ -11,7 +11,7 @@ import numpy as np
 from dr_pyomo.estimation.faults.beam import Faults
 from dr_pyomo.estimation.fit import Fit
 from dr_pyomo.estimation.switching.costs import FAULT_COST, RUNNING_COST, Costs, Trial
-from dr_pyomo.numerics.arrays import Mask
+from dr_pyomo.numerics.arrays import Floats, Mask
 
 # Odds of 10 to 1.
 NEARLY_AS_GOOD = math.log(10)
@@ -33,6 +33,7 @@ class SwitchSearch:
         self._costs, self._board = costs, costs.board
         self._trials: dict[bytes, Trial] = {}
         self._expanded: set[bytes] = set()
+        self._searched: set[bytes] = set()
         self.timed_out = False
         together = costs.stops & costs.stops.T
         self._leaders = [s for s in np.flatnonzero(self._board.undecided).tolist() if together[s].argmax() == s]
@@ -60,10 +61,12 @@ class SwitchSearch:
 
     def consider(self, off: Mask, likely: Faults | None = None) -> None:
         """Try a configuration in full, unless it was tried and no faults are suggested for it."""
-        key = (off := self._canonical(off)).tobytes()
-        if key not in self._trials or likely is not None:
-            trials = [self._costs.trial(off, likely), self._trials.get(key)]
-            self._trials[key] = min(filter(None, trials), key=lambda trial: trial.cost)
+        if (off := self._canonical(off)).tobytes() not in self._trials or likely is not None:
+            self._keep(self._costs.trial(off, likely))
+
+    def _keep(self, trial: Trial) -> None:
+        if (key := trial.off.tobytes()) not in self._trials or trial.cost <= self._trials[key].cost:
+            self._trials[key] = trial
 
     def start(self) -> None:
         """A unit begins as off if at least half of the meters that it would stop read zero."""
@@ -93,9 +96,27 @@ class SwitchSearch:
         while not self.timed_out:
             ranked = self._ranked()
             leading = [t for t in ranked[:_EXPANDED_RIVALS] if t.cost <= ranked[0].cost + NEARLY_AS_GOOD]
-            if not (fresh := [trial for trial in leading if trial.off.tobytes() not in self._expanded]):
+            if fresh := [trial for trial in leading if trial.off.tobytes() not in self._expanded]:
+                self._expand(fresh[0])
+            elif not self._restarted_thoroughly():
                 return
-            self._expand(fresh[0])
+
+    def _restarted_thoroughly(self) -> bool:
+        """Whether a unit that is off against several of its meters was tried on, with a full search for faults.
+
+        Stopping it may only be a way to be rid of a wild reading, beside which a quick search goes astray.
+        """
+        off, costs = self.best.off, self._costs
+        if self._board.plant.problem.functions.is_linear:
+            return False
+        for switch in filter(off.__getitem__, self._leaders):
+            key = (running := self._canonical(self._flipped(off, switch))).tobytes()
+            against = np.count_nonzero(self._idle_costs_spared(off, running) >= costs.fault_cost)
+            if against > 1 and key not in self._searched and not self._is_late():
+                self._searched.add(key)
+                self._keep(costs.trial(running, None, self.best.cost + NEARLY_AS_GOOD))
+                return True
+        return False
 
     def _expand(self, centre: Trial) -> None:
         """Stops at a better neighbour. The cheap ones go first, so that is mostly the right one."""
@@ -118,7 +139,8 @@ class SwitchSearch:
         singles = {switch: self._canonical(self._flipped(off, switch)) for switch in self._leaders}
         rise = {switch: self._costs.before_fitting(other) - here for switch, other in singles.items()}
         for switch in sorted(rise, key=rise.__getitem__):
-            yield singles[switch], RUNNING_COST * (off[switch] and not self._is_metered(off, singles[switch]))
+            is_unmetered = off[switch] and (self._idle_costs_spared(off, singles[switch]) >= RUNNING_COST).all()
+            yield singles[switch], RUNNING_COST * is_unmetered
         # Stopping the last train of a bank stops far more than it does once another is started.
         rise |= {switch: min(rise[switch], self._rise_alone[switch]) for switch in rise if not off[switch]}
         for first, second in sorted(combinations(rise, 2), key=lambda pair: rise[pair[0]] + rise[pair[1]]):
@@ -134,10 +156,10 @@ class SwitchSearch:
         cost, stops = self._costs.before_fitting, self._costs.stops
         return {switch: cost(self._canonical(stops[switch])) - cost(self._board.known_off) for switch in self._leaders}
 
-    def _is_metered(self, off: Mask, running: Mask) -> bool:
-        """Whether a meter reads zero on a flow that is stopped in `off` alone."""
+    def _idle_costs_spared(self, off: Mask, running: Mask) -> Floats:
+        """Those of the meters on flows that are stopped in `off` alone."""
         before, after = (self._board.idle_sensors(self._board.stoppage(state))[0] for state in (off, running))
-        return bool((self._costs.idle_costs[before & ~after] < RUNNING_COST).any())
+        return self._costs.idle_costs[before & ~after]
 
     def rivals(self) -> list[tuple[Trial, float]]:
         """The configurations that fit nearly as well as the best, each with how much worse.
