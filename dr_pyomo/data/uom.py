@@ -141,3 +141,8 @@ def seconds_in(rate: Measure) -> float | None:
         if amount and measure(time).dimension == measure("s").dimension:
             return measure(time).factor
     return None
+
+
+def of_difference(uom: str) -> str:
+    """The unit of a difference between two values in `uom`."""
+    return _GAUGE.get(uom, uom)

@@ -12,8 +12,8 @@ from dr_pyomo.numerics.functions import Point
 from dr_pyomo.numerics.linearisation import Linearisation, Scaled
 from dr_pyomo.numerics.uncertainty import Uncertainty
 
-# Within this many of its own sigmas, a measured flow, or one that is not, cannot be told from zero.
-_FAINT_IF_MEASURED, _FAINT_IF_NOT = 2.0, 0.1
+# In its own sigmas: a flow that cannot be told from zero, and one that is as good as gone.
+_FAINT, _GONE = 2.0, 0.1
 # Of its usual size: an unmetered flow that has vanished, and one that has run away.
 _VANISHED, _RUNAWAY = 1e-3, 100.0
 # The factor by which a sigma is then too small.
@@ -61,9 +61,13 @@ class Spread:
         functions, measured = task.system.functions, task.objective.information > 0
         if functions.is_linear or measured.all():
             return None
-        reach = np.where(measured, _FAINT_IF_MEASURED, _FAINT_IF_NOT) * np.sqrt(self.uncertainty.variance)
-        faint = functions.nonlinear_variables & (task.lower == 0) & (x < reach) & ~self.uncertainty.unobservable
-        if not ((faint & measured).any() and x[faint].any()):
+        first, sigma = self.uncertainty, np.sqrt(self.uncertainty.variance)
+        faint = functions.nonlinear_variables & (task.lower == 0) & (x < _FAINT * sigma) & ~first.unobservable
+        if not (metered := faint & measured).any():
+            return None
+        # An unmetered flow counts if it would go to zero along with those.
+        left = x - first.covariance_with(np.divide(x, first.variance, out=np.zeros(len(x)), where=metered))
+        if not x[faint := metered | (faint & (np.minimum(x, left) < _GONE * sigma))].any():
             return None
         point = functions.at(np.where(faint, 0.0, x))
         return self._at(point) if point.is_finite() else None
@@ -115,7 +119,9 @@ class Spread:
         extreme |= unlimited & unknown & (x > 0) & (x < least)
         vanished = unlimited & ~unknown & (variance < least**2) & (x < 3 * np.sqrt(variance) + _VANISHED * least)
         if vanished.any():
-            extreme |= vanished & self._without_products_of(vanished)
+            left_open = self._without_products_of(vanished)
+            if np.array_equal(extreme := extreme | (vanished & left_open), vanished):
+                return left_open
         return bool(extreme.any()) and self._without_products_of(extreme)
 
     @cached_property

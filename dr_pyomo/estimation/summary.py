@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from dr_pyomo.data.uom import of_difference
 from dr_pyomo.errors import counted, listed
 from dr_pyomo.estimation.fit import critical_value
 
@@ -46,8 +47,9 @@ def _chance(probability: float) -> str:
 
 
 def amount_of(size: float, uom: str | None, sigma: float | None = None) -> str:
+    """Of a difference, such as a bias or a sigma."""
     number = with_sigma({"value": abs(size), "sigma": sigma}) if sigma else f"{float(f'{abs(size):.3g}'):g}"
-    return f"{number} {uom}" if uom else number
+    return f"{number} {of_difference(uom)}" if uom else number
 
 
 def _symptom(result: dict[str, Any], finding: dict[str, Any], position: int, sigma: float | None = None) -> str:

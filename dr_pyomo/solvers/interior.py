@@ -10,7 +10,6 @@ from dr_pyomo.numerics.linearisation import Task
 from dr_pyomo.numerics.part import Part
 from dr_pyomo.numerics.uncertainty import Uncertainty
 from dr_pyomo.solvers import gauss_newton
-from dr_pyomo.solvers.doubts import collapsed_in
 from dr_pyomo.solvers.newton import COLD, WARM, Schedule, Search, shared
 from dr_pyomo.solvers.solution import Solution
 
@@ -52,24 +51,31 @@ def continued(task: Task, start: Floats) -> Solution | None:
 
 @np.errstate(all="ignore")
 def _solved(task: Task, start: Floats, schedule: Schedule) -> Solution | None:
-    """Zero flow closes any balance, so a unit that stopped with no meter to say so is started again."""
-    solution = _optimum(search := Search(task, start, schedule))
-    if solution is None or not (stopped := _stopped(solution, start)).any():
-        return solution
-    x, restraint = np.where(stopped, start, solution.x), np.where(stopped, _RESTRAINT_IF_REVIVED, 0.0)
-    if part := _part_around(task, stopped, x):
-        _settle(local := Search(part.task, x[part.columns], WARM, restraint[part.columns]), _MOST_STEPS_IN_PART)
+    if not _settle(search := Search(task, start, schedule), _MOST_STEPS):
+        return None
+    x = search.on_its_bounds()
+    return _revived(search, x, start) or gauss_newton.project(task, x, NAME)
+
+
+def _revived(search: Search, x: Floats, start: Floats) -> Solution | None:
+    """Zero flow closes any balance, so a unit that is stopped at `x` with no meter to say so is started again."""
+    task = search.task
+    if not (stopped := _stopped(task, x, start)).any():
+        return None
+    restart, restraint = np.where(stopped, start, x), np.where(stopped, _RESTRAINT_IF_REVIVED, 0.0)
+    if part := _part_around(task, stopped, restart):
+        local = Search(part.task, restart[part.columns], WARM, restraint[part.columns])
+        _settle(local, _MOST_STEPS_IN_PART)
         search.absorb(part, local)
     else:
-        search = Search(task, x, WARM, restraint)
-    if (other := _optimum(search)) is None or not (running := stopped & ~_stopped(other, start)).any():
-        return solution
+        search = Search(task, restart, WARM, restraint)
+    if not _settle(search, _MOST_STEPS):
+        return None
+    running = stopped & ~_stopped(task, reached := search.on_its_bounds(), start)
+    if not running.any() or (other := gauss_newton.project(task, reached, NAME)) is None:
+        return None
     is_unknown = Uncertainty(other.linearisation).unobservable[running].any()
-    return other if is_unknown or other.chi2 <= solution.chi2 else solution
-
-
-def _optimum(search: Search) -> Solution | None:
-    return gauss_newton.project(search.task, search.on_its_bounds(), NAME) if _settle(search, _MOST_STEPS) else None
+    return other if is_unknown or other.chi2 <= task.objective.chi2(x) else None
 
 
 def _settle(search: Search, most_steps: int) -> bool:
@@ -96,8 +102,8 @@ def _part_around(task: Task, variables: Mask, x: Floats) -> Part | None:
     return Part(task, free, x) if 0 < free.mean() <= _LARGEST_SHARE_OF_PART else None
 
 
-def _stopped(solution: Solution, start: Floats) -> Mask:
+def _stopped(task: Task, x: Floats, start: Floats) -> Mask:
     """The unmeasured variables that went to nothing along with all else in one of their equations."""
-    functions = solution.task.system.functions
-    has_vanished = solution.point.magnitude < _VANISHED * functions.at(start).magnitude
-    return functions.variables_in(has_vanished) & collapsed_in(solution, start)
+    functions = task.system.functions
+    has_vanished = functions.at(x).magnitude < _VANISHED * functions.at(start).magnitude
+    return functions.variables_in(has_vanished) & task.loose & (np.abs(x) < _VANISHED * np.abs(start))

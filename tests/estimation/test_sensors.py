@@ -122,6 +122,12 @@ def test_an_offset_is_never_guessed_for_what_may_be_a_difference(units):
         dr.Reconciler(plain_model("a", "d"), sensors)
 
 
+def test_a_gauge_is_off_by_a_plain_pressure():
+    plant = tee(pressure=True, uom={"pressure": "kPa"})
+    sensors = [dr.Sensor(tag, "A.pressure", 0.1, uom="barg") for tag in "PQR"]
+    assert "R reads 3.00 ± 0.12 bar too high" in dr.reconcile(plant, sensors, {"P": 2, "Q": 2, "R": 5}).summary()
+
+
 def test_a_thermometer_with_no_unit_among_others_is_noted():
     sensors = [dr.Sensor("T1", "A.temperature", 1.0, uom="degC"), dr.Sensor("T2", "B.temperature", 1.0)]
     (note,) = dr.reconcile(tee(heat_capacity=1.0), sensors, {"T1": 20}).notes

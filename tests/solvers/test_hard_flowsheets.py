@@ -73,10 +73,23 @@ def test_a_unit_is_not_stopped_to_be_rid_of_a_wild_reading(seed):
 
 
 @pytest.mark.parametrize("seed", [1583, 2270])
-def test_an_impossible_reading_does_not_hide_a_lesser_fault(seed):
+def test_a_wild_reading_does_not_hide_a_lesser_fault(seed):
     plant = simulated(seed)
     sensors = dr.reconcile(plant.model, plant.sensors, plant.readings).sensors
     assert set(sensors.index[sensors.status == "gross_error"]) == set(plant.faulty)
+
+
+@pytest.mark.parametrize("seed", [3338, 3956])
+def test_the_flow_meters_are_not_blamed_to_be_rid_of_a_wild_temperature(seed):
+    assert not trial(seed).flaws
+
+
+@pytest.mark.parametrize(("flow", "status"), [(1.5, "unobservable"), (5, "observable")])
+def test_a_flow_that_may_be_zero_carries_no_composition_downstream(flow, status):
+    plant = dr.Flowsheet(components=["A"], sum_to_one=False)
+    plant.pipe = dr.Node(["feed"], ["product"])
+    sensors = [dr.Sensor("FI", "feed.flow", 1.0), dr.Sensor("AI", "feed.fraction[A]", 0.01)]
+    assert dr.reconcile(plant, sensors, {"FI": flow, "AI": 0.3}).variables.status["product.fraction[A]"] == status
 
 
 def test_a_search_in_which_nothing_solves_gives_an_answer_or_a_clear_error():

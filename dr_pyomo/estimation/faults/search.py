@@ -47,7 +47,7 @@ class FaultSearch:
         self._certain: Faults = ()
         if self._solved(()) is None or not self._is_plainly_clean():
             self._remove_impossible()
-            self._eliminate_after_the_impossible()
+            self._eliminate_from(self._certain)
             self._remove_grossest()
             self._try_the_hidden()
             while True:
@@ -103,6 +103,7 @@ class FaultSearch:
         if not (self.faults and may_be_bent(self._period, self.fit)):
             return False
         before = self._chi2(self.faults)
+        self._eliminate_from(self.faults)
         for faults in sorted(self._fits, key=self._chi2)[:_SOLVED_PER_ROUND]:
             if (fit := self._period.fit_without(faults)) and fit.solution.chi2 < self._chi2(faults) - 1:
                 self._fits[faults] = fit
@@ -126,8 +127,12 @@ class FaultSearch:
 
     def _try_the_hidden(self) -> None:
         if (fit := self._fits[self._certain]) and may_be_bent(self._period, fit):
-            for sensor in hidden_sensors(self._period, fit):
-                self._glance_at(tuple(sorted((*self._certain, sensor))))
+            trials = [tuple(sorted((*self._certain, sensor))) for sensor in hidden_sensors(self._period, fit)]
+            for trial in trials:
+                self._glance_at(trial)
+            best = self._cheapest([self._certain, *(trial for trial in trials if trial in self._fits)])
+            if self._chi2(best) < fit.solution.chi2 / 2:
+                self._eliminate_from(best)
             self.faults = self._cheapest(self._fits)
 
     def _found_simpler(self) -> bool:
@@ -189,9 +194,8 @@ class FaultSearch:
         if not period.plant.problem.functions.is_linear and self._solved(faults := impossible_sensors(period)):
             self.faults = self._certain = faults
 
-    def _eliminate_after_the_impossible(self) -> None:
-        """So wild a reading blurs any linearisation, so the full fits' largest tests propose sets too."""
-        faults = self._certain
+    def _eliminate_from(self, faults: Faults) -> None:
+        """A wild reading blurs any linearisation, so the largest tests of full fits without it propose sets too."""
         for _ in range(_SOLVED_PER_ROUND if faults else 0):
             if (fit := self._fits[faults]) and fit.largest_test > _UNEXPLAINED_TEST:
                 self._solved(faults := tuple(sorted((*faults, int(fit.bias_tests.argmax())))), fit)
