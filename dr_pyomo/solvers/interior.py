@@ -96,10 +96,10 @@ def _settle(search: Search, most_steps: int) -> bool:
 def _part_around(task: Task, variables: Mask, x: Floats) -> Part | None:
     """If it is small enough to pay."""
     functions = task.system.functions
-    if functions.size < _SMALLEST_TO_NARROW:
+    if (count := np.count_nonzero(~task.pinned)) < _SMALLEST_TO_NARROW:
         return None
     free = (shared(functions, variables, _MARGIN)[0] > 0) & ~task.pinned
-    return Part(task, free, x) if 0 < free.mean() <= _LARGEST_SHARE_OF_PART else None
+    return Part(task, free, x) if 0 < np.count_nonzero(free) <= _LARGEST_SHARE_OF_PART * count else None
 
 
 def _stopped(task: Task, x: Floats, start: Floats) -> Mask:

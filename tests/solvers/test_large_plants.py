@@ -6,6 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dr_pyomo as dr
+from benchmarks.flowsheets.checks import judged
+from benchmarks.flowsheets.generator import simulated
 from benchmarks.peers import CasadiPeer, flat_model
 from benchmarks.plants import instrumented, network, noisy
 from dr_pyomo.numerics.part import Part
@@ -64,6 +66,20 @@ def test_steps_in_parts_end_where_steps_on_the_whole_do(seed, monkeypatch):
     assert parts and narrowed.solver == "interior_point"
     assert narrowed.global_test.chi2 == pytest.approx(whole.global_test.chi2, abs=0.05)
     assert ((narrowed.sensors.reconciled - whole.sensors.reconciled).abs() / whole.sensors.sigma).quantile(0.99) < 0.01
+
+
+@pytest.mark.parametrize("seed", [5, 6, 13])
+def test_parts_of_parts_shrink_in_any_kind_of_plant(seed, monkeypatch):
+    for name, value in {
+        "SMALLEST_PLANT": 0,
+        "SMALLEST_TO_NARROW": 40,
+        "LARGEST_SHARE_OF_PART": 0.4,
+        "MARGIN": 1,
+    }.items():
+        monkeypatch.setattr(interior, f"_{name}", value)
+    plant = simulated(seed)
+    verdict = judged(plant, dr.reconcile(plant.model, plant.sensors, plant.readings, "wls"))
+    assert not (verdict.broken or verdict.mislabelled)
 
 
 @settings(max_examples=20, deadline=None, derandomize=True)
