@@ -79,7 +79,7 @@ def test_a_wild_reading_does_not_hide_a_lesser_fault(seed):
     assert set(sensors.index[sensors.status == "gross_error"]) == set(plant.faulty)
 
 
-@pytest.mark.parametrize("seed", [3338, 3956])
+@pytest.mark.parametrize("seed", [3338, 3956, 4110])
 def test_the_flow_meters_are_not_blamed_to_be_rid_of_a_wild_temperature(seed):
     assert not trial(seed).flaws
 

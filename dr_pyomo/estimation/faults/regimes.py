@@ -27,9 +27,9 @@ def impossible_sensors(period: Period) -> tuple[int, ...]:
 
 
 def hidden_sensors(period: Period, fit: Fit) -> list[int]:
-    """Sensors that `fit` uses and hardly checks, those least like their kin first."""
-    objective = fit.solution.task.objective
-    hidden = np.flatnonzero((objective.precision > 0) & (fit.tested.detectability < 1e-3 * objective.precision))
+    """Sensors that `fit` uses and hardly checks but by a bound, those least like their kin first."""
+    objective, detectability = fit.solution.task.objective, fit.spread.uncertainty.detectability
+    hidden = np.flatnonzero((objective.precision > 0) & (detectability < 1e-3 * objective.precision))
     usual = period.driver.guesser.usual_values(period.task.objective.mean_readings)
     ratio = period.snapshot.values[hidden] / usual[objective.layout.columns[hidden]]
     oddness = np.abs(np.log(np.abs(ratio) + 1e-300))
