@@ -115,8 +115,8 @@ class Spread:
             return False
         variance, unknown, least = self.uncertainty.variance, self.uncertainty.unobservable, _VANISHED * task.typical
         extreme = unlimited & (x > _RUNAWAY * task.typical) & (unknown | (variance > x**2))
-        # An unknown flow that stands at a trickle is scaled so small that its doubt reaches no neighbour.
-        extreme |= unlimited & unknown & (x > 0) & (x < least)
+        # An unknown flow that stands at a trickle or less passes no doubt on to its neighbours.
+        extreme |= unlimited & unknown & (x < least)
         vanished = unlimited & ~unknown & (variance < least**2) & (x < 3 * np.sqrt(variance) + _VANISHED * least)
         if vanished.any():
             left_open = self._without_products_of(vanished)

@@ -9,13 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from dr_pyomo.numerics.arrays import Floats, Indices, Mask, totals
+from dr_pyomo.numerics.functions import Point
 from dr_pyomo.numerics.linearisation import Accuracy, Linearisation, Scaled, Task
 from dr_pyomo.numerics.problem import Problem
 
 # Equal guesses make a symmetric point, where equations that are independent everywhere else can look dependent.
 _JITTER = 0.03
 _INSIDE = 0.01
-_ROUNDING = 1e-12
+_ROUNDING, _FAR_SMALLER, _SMALLER = 1e-12, 1e-6, 1e-2
 _PROXY_ERROR = 0.05
 _FURTHEST_NEIGHBOUR = 8
 
@@ -128,11 +129,21 @@ def sized(task: Task, guesses: Floats, unguessed: Mask) -> Floats:
     functions, free = task.system.functions, unguessed & ~task.pinned
     if not ((free & task.loose).any() and (point := functions.at(_inside(task, guesses))).is_finite()):
         return guesses
+    x = _stepped(task, point, free)
+    is_sized = free & task.loose & (x > task.lower) & (np.abs(x) > _ROUNDING * np.abs(guesses))
+    shrunk = is_sized & (np.abs(x) < _FAR_SMALLER * np.abs(guesses))
+    if shrunk.any() and (point := functions.at(x)).is_finite():
+        # What shrinks again is on its way to zero, which is no size.
+        is_sized &= ~(shrunk & (np.abs(_stepped(task, point, free)) < _SMALLER * np.abs(x)))
+    x = np.where(is_sized, x, guesses)
+    return x if functions.at(_inside(task, x)).is_finite() else guesses
+
+
+def _stepped(task: Task, point: Point, free: Mask) -> Floats:
+    """After a step in the `free` variables alone, with any that passed zero turned back."""
     scaled = Scaled(task, point)
     x = point.x + scaled.scale * Linearisation(scaled, ~free, Accuracy.QUICK).step(scaled).change
-    x = np.where(x < task.lower, -x, x)
-    x = np.where(free & task.loose & (x > task.lower) & (np.abs(x) > _ROUNDING * np.abs(guesses)), x, guesses)
-    return x if functions.at(_inside(task, x)).is_finite() else guesses
+    return np.where(x < task.lower, -x, x)
 
 
 def _inside(task: Task, x: Floats) -> Floats:

@@ -92,6 +92,11 @@ def test_a_flow_that_may_be_zero_carries_no_composition_downstream(flow, status)
     assert dr.reconcile(plant, sensors, {"FI": flow, "AI": 0.3}).variables.status["product.fraction[A]"] == status
 
 
+def test_nor_is_the_total_of_two_unknown_branches():
+    plant, flows = simulated(6860), ["S1.flow", "S2.flow", "S3.flow"]
+    assert set(dr.reconcile(plant.model, plant.sensors, plant.readings).variables.status[flows]) == {"unobservable"}
+
+
 def test_a_search_in_which_nothing_solves_gives_an_answer_or_a_clear_error():
     assert not trial(1663).flaws.keys() - {REFUSED}
 
