@@ -113,7 +113,10 @@ def progress_bar(title: str, total: int) -> Iterator[Callable[..., None]]:
     """Gives a function that advances it. It shows only in a terminal."""
     from rich.progress import Progress
 
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False) as bar:
+    if not (console := Console(stderr=True)).is_terminal:
+        # Disabled, an older Rich would still print a blank line.
+        yield lambda steps=1: None
+        return
+    with Progress(console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(title, total=total)
         yield lambda steps=1: bar.advance(task, steps)
