@@ -50,8 +50,12 @@ def better(best: Solution | None, other: Solution | None, start: Floats) -> Solu
     return other if best is None or other.chi2 < best.chi2 - SAME_FIT * (1 + best.chi2) else best
 
 
+def collapsed_at(task: Task, x: Floats, start: Floats) -> Mask:
+    return task.loose & (np.abs(x) < _COLLAPSE * np.abs(start))
+
+
 def collapsed_in(solution: Solution, start: Floats) -> Mask:
-    return solution.task.loose & (np.abs(solution.x) < _COLLAPSE * np.abs(start))
+    return collapsed_at(solution.task, solution.x, start)
 
 
 def stops_a_meter(solution: Solution, before: Floats) -> bool:

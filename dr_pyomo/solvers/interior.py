@@ -10,6 +10,7 @@ from dr_pyomo.numerics.linearisation import Task
 from dr_pyomo.numerics.part import Part
 from dr_pyomo.numerics.uncertainty import Uncertainty
 from dr_pyomo.solvers import gauss_newton
+from dr_pyomo.solvers.doubts import collapsed_at
 from dr_pyomo.solvers.newton import COLD, WARM, Schedule, Search, shared
 from dr_pyomo.solvers.solution import Solution
 
@@ -106,4 +107,4 @@ def _stopped(task: Task, x: Floats, start: Floats) -> Mask:
     """The unmeasured variables that went to nothing along with all else in one of their equations."""
     functions = task.system.functions
     has_vanished = functions.at(x).magnitude < _VANISHED * functions.at(start).magnitude
-    return functions.variables_in(has_vanished) & task.loose & (np.abs(x) < _VANISHED * np.abs(start))
+    return functions.variables_in(has_vanished) & collapsed_at(task, x, start)
